@@ -1,0 +1,89 @@
+import type { LoaderDefinition, LoaderOptions, NoArgs, Source } from './loader-types.js'
+
+type Nullish = null | undefined
+
+/** The value of one ID: an item of the rows, or a value of the Map. */
+type ValueIn<Result> =
+  Result extends ReadonlyMap<unknown, infer Value>
+    ? Found<Value>
+    : Result extends readonly (infer Row)[]
+      ? Found<Row>
+      : never
+
+/** Tests for `stack` too, or a row with a name and a message would count as an error. */
+type Found<Value> = Value extends Nullish
+  ? never
+  : Value extends Error
+    ? 'stack' extends keyof Value
+      ? never
+      : Value
+    : Value
+
+/** A positional function says in its own type whether an ID can be missing. */
+type Positional<Item> = Found<Item> | (Item extends Nullish ? null : never)
+
+interface Fetching<Fetch> {
+  /** Gets the IDs that no level had. A throw, or an `Error` as a Map's value, fails those reads and is not cached. */
+  fetch: Fetch
+  /** Further sources, each asked for the IDs that those before it left out or failed on. Default: none. */
+  fallbacks?: readonly NoInfer<Fetch>[]
+}
+
+/**
+ * Defines a loader of one list per ID, from rows in any order. An ID without rows gets `[]`.
+ * The options are checked by `createCache`, which knows the loader's name.
+ */
+export function defineLoader<
+  Key,
+  Row,
+  Args = NoArgs,
+  Scope = undefined,
+  Context = unknown,
+  Shared extends boolean = true,
+  Names extends string = never,
+>(
+  options: Fetching<Source<Key, readonly Row[], Args, Scope, Context, Shared>> & {
+    /** The ID to whose list a row belongs. A row without one fails the fetch with INVALID_RESULT. */
+    groupBy: (row: Row) => unknown
+  } & LoaderOptions<Key, Row[], Args, Scope, Context, Shared, Names>,
+): LoaderDefinition<Key, Row[], Args, Scope, Context, Names>
+
+/** Defines a loader from a DataLoader batch function: one value or `Error` for each ID, in order. */
+export function defineLoader<
+  Key,
+  Item,
+  Args = NoArgs,
+  Scope = undefined,
+  Context = unknown,
+  Shared extends boolean = true,
+  Names extends string = never,
+>(
+  options: {
+    /** A result of another length fails the fetch with INVALID_RESULT. Null and undefined mean missing. */
+    batch: Source<Key, ArrayLike<Item>, Args, Scope, Context, Shared>
+    /** Further sources, each asked for the IDs that those before it left out or failed on. Default: none. */
+    fallbacks?: readonly NoInfer<Source<Key, ArrayLike<Item>, Args, Scope, Context, Shared>>[]
+    /** The ID of a value, for `type` and for other loaders' `seeds`. Default: its `id`. */
+    idOf?: (row: Found<Item>) => unknown
+  } & LoaderOptions<Key, Found<Item>, Args, Scope, Context, Shared, Names>,
+): LoaderDefinition<Key, Positional<Item>, Args, Scope, Context, Names>
+
+/** Defines a loader of one value per ID, from rows in any order or from a Map. An ID left out gets `null`. */
+export function defineLoader<
+  Key,
+  Result extends readonly unknown[] | ReadonlyMap<unknown, unknown>,
+  Args = NoArgs,
+  Scope = undefined,
+  Context = unknown,
+  Shared extends boolean = true,
+  Names extends string = never,
+>(
+  options: Fetching<Source<Key, Result, Args, Scope, Context, Shared>> & {
+    /** The ID of a row. A row without one fails the fetch with INVALID_RESULT. Default: its `id`. */
+    idOf?: (row: ValueIn<Result>) => unknown
+  } & LoaderOptions<Key, ValueIn<Result>, Args, Scope, Context, Shared, Names>,
+): LoaderDefinition<Key, ValueIn<Result> | null, Args, Scope, Context, Names>
+
+export function defineLoader(options: object): unknown {
+  return Object.freeze({ ...options })
+}

@@ -1,0 +1,149 @@
+import { NONE } from '../collections.js'
+import { quote } from '../errors.js'
+import { idKey } from '../values/keys.js'
+import { loaderSubject } from '../values/subjects.js'
+import {
+  callback,
+  callbackOr,
+  count,
+  duration,
+  expecting,
+  flag,
+  invalid,
+  listOf,
+  oneOf,
+  optional,
+  options,
+  type Place,
+  positiveDuration,
+  record,
+  text,
+} from './check.js'
+
+export type SourceFunction = (ids: readonly unknown[], info: object) => unknown
+type OfOne<T = unknown> = (input: unknown) => T
+type OfValue = (value: unknown, id: unknown) => unknown
+
+const ofAnyLoader = {
+  fetch: optional(callback<SourceFunction>()),
+  batch: optional(callback<SourceFunction>()),
+  fallbacks: optional(listOf(callback<SourceFunction>()), NONE),
+  groupBy: optional(callback<OfOne>()),
+  idOf: optional(callback<OfOne>(), (row) => Object(row).id),
+  timeout: optional(positiveDuration, 10_000),
+  shared: optional(flag, true),
+  type: optional(text),
+  normalizeArgs: optional(callback<OfOne>()),
+  maxBatchSize: optional(
+    expecting<number>(
+      'a whole number above 0',
+      (n) => n === Infinity || (Number.isInteger(n) && Number(n) > 0),
+    ),
+    Infinity,
+  ),
+  batchScheduleFn: optional(callback<(dispatch: () => void) => void>()),
+  cacheKeyFn: optional(callback<OfOne>()),
+  name: optional(
+    expecting<string | null>('text or null', (name) => name === null || typeof name === 'string'),
+  ),
+}
+
+const ofSharedLoader = {
+  ttl: optional(callbackOr<OfValue, number>(duration), 300_000),
+  missingTtl: optional(duration),
+  memoryTtl: optional(duration, Infinity),
+  jitter: optional(
+    expecting<number>('from 0 to 1', (share) => typeof share === 'number' && share >= 0 && share <= 1),
+    0.1,
+  ),
+  version: optional(
+    expecting<string | number>('text or a number', (v) => typeof v === 'string' || Number.isFinite(v)),
+  ),
+  scope: optional(callback<OfOne>()),
+  levels: optional(oneOf('both', 'memory', 'store'), 'both'),
+  partition: optional(callbackOr<OfOne, string>(text)),
+  dependsOn: optional(callback<OfValue>()),
+  tags: optional(callbackOr<OfValue, readonly string[]>(listOf(text))),
+  seeds: optional(callback<OfValue>()),
+  refresh: optional(
+    options({
+      after: positiveDuration,
+      keepWarmFor: optional(positiveDuration),
+      batchSize: optional(count, 100),
+      wait: optional(duration, 50),
+    }),
+  ),
+  staleIfError: optional(options({ window: positiveDuration, slowAfter: optional(positiveDuration) })),
+}
+
+const checkOptions = options({ ...ofAnyLoader, ...ofSharedLoader })
+
+type Given = ReturnType<typeof checkOptions>
+
+/** A loader's options, checked once and turned into plain values. */
+export interface LoaderSettings extends Omit<Given, 'fetch' | 'batch' | 'fallbacks' | 'name'> {
+  readonly name: string
+  readonly displayName: string
+  readonly subject: string
+  /** `fetch` or `batch`, then the fallbacks. */
+  readonly sources: readonly SourceFunction[]
+  readonly positional: boolean
+  readonly missingTtl: number
+  /** Throws INVALID_ID or LIMIT_EXCEEDED. */
+  keyOf(id: unknown): string
+}
+
+export function checkLoader(name: string, definition: unknown): LoaderSettings {
+  const place: Place = { loader: name, path: 'options' }
+  // Targets use "$", and a request's loaders are the result of a promise.
+  if (name === '' || name.startsWith('$') || name === 'then') {
+    throw invalid(
+      place,
+      'This name is reserved. Choose one that is not empty or "then", and has no leading "$".',
+    )
+  }
+  const written = record(definition, { loader: name, path: 'the result of defineLoader' })
+  if ('cache' in written || 'cacheMap' in written) {
+    throw invalid(
+      place,
+      `DataLoader's "cache" and "cacheMap" do not apply. Remove them; "shared: false" keeps values to one request.`,
+    )
+  }
+  const { fetch, batch, fallbacks, name: displayName, ...given } = checkOptions(written, place)
+  const source = fetch ?? batch
+  if (!source || (fetch && batch)) throw invalid(place, 'Give exactly one of "fetch" and "batch".')
+  checkCombination(given, written, place)
+
+  const { cacheKeyFn, ttl } = given
+  return {
+    ...given,
+    name,
+    displayName: displayName ?? name,
+    subject: loaderSubject(name),
+    sources: [source, ...fallbacks],
+    positional: batch !== undefined,
+    missingTtl: given.missingTtl ?? Math.min(30_000, typeof ttl === 'number' ? ttl : Infinity),
+    keyOf: (id) => idKey(cacheKeyFn && id !== null && id !== undefined ? cacheKeyFn(id) : id, name),
+  }
+}
+
+function checkCombination(given: Partial<Given>, written: Record<string, unknown>, place: Place): void {
+  const has = (option: string): boolean => written[option] !== undefined
+  const clash = ['batch', 'idOf', 'type'].find(has)
+  if (given.groupBy && clash) {
+    throw invalid(
+      place,
+      `"groupBy" makes lists of fetched rows, so ${quote(clash)} does not apply. Remove one.`,
+    )
+  }
+  const unused = Object.keys(ofSharedLoader).find(has)
+  if (!given.shared && unused) {
+    throw invalid(place, `${quote(unused)} has no effect with "shared: false". Remove one of them.`)
+  }
+  if (given.refresh && typeof given.ttl === 'number' && given.refresh.after >= given.ttl) {
+    throw invalid(
+      place,
+      '"refresh.after" must be shorter than "ttl", or entries expire before their refresh.',
+    )
+  }
+}

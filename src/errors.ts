@@ -1,0 +1,68 @@
+import { isNativeError } from 'node:util/types'
+
+/** What went wrong, as a stable name. `docs/errors.md` gives the cause and the fix of each. */
+export type ErrorCode =
+  | 'INVALID_OPTION'
+  | 'UNKNOWN_LOADER'
+  | 'INVALID_ID'
+  | 'INVALID_ARGS'
+  | 'INVALID_SCOPE'
+  | 'INVALID_TARGET'
+  | 'INVALID_RESULT'
+  | 'INVALID_VALUE'
+  | 'UNREGISTERED_CLASS'
+  | 'LIMIT_EXCEEDED'
+  | 'FETCH_TIMEOUT'
+  | 'FETCH_FAILED'
+  | 'CALLBACK_FAILED'
+  | 'STORE_FAILED'
+  | 'CORRUPT_ENTRY'
+  | 'CORRUPT_LOG'
+  | 'UNDELIVERED'
+  | 'STREAM_FAILED'
+  | 'CLOSED'
+
+/** Every error that freshloader itself throws or reports. The message holds no ID, argument or cached value. */
+export class FreshloaderError extends Error {
+  override readonly name = 'FreshloaderError'
+  readonly code: ErrorCode
+  /** The loader concerned, when there is one. */
+  readonly loader: string | undefined
+
+  constructor(code: ErrorCode, message: string, details: { loader?: string; cause?: unknown } = {}) {
+    const { loader, cause } = details
+    super(loader === undefined ? message : `Loader ${quote(loader)}: ${message}`, cause ? { cause } : {})
+    this.code = code
+    this.loader = loader
+  }
+}
+
+/** Makes users' text safe to put in a one-line message. */
+export function quote(text: string): string {
+  return JSON.stringify(text.length > 80 ? `${text.slice(0, 80)}…` : text)
+}
+
+/** Says what kind of thing arrived without showing its content. */
+export function kindOf(value: unknown): string {
+  if (value === null || value === undefined) return String(value)
+  if (Array.isArray(value)) return 'an array'
+  if (typeof value === 'number' && !Number.isFinite(value)) return String(value)
+  if (typeof value !== 'object') return `a ${typeof value}`
+  const name = value.constructor?.name
+  return typeof name === 'string' && name !== 'Object' ? `an instance of ${quote(name)}` : 'an object'
+}
+
+/** Also true of errors from another realm, such as a test runner's sandbox. */
+export function isError(value: unknown): value is Error {
+  return value instanceof Error || isNativeError(value)
+}
+
+export function messageOf(thrown: unknown): string {
+  return isError(thrown) ? thrown.message : `${kindOf(thrown)} was thrown`
+}
+
+export function closedError(loader?: string): FreshloaderError {
+  return new FreshloaderError('CLOSED', 'The cache is closed. Call close() last, or create a new cache.', {
+    loader,
+  })
+}

@@ -1,0 +1,80 @@
+import { FreshloaderError, messageOf } from '../errors.js'
+
+/** How many IDs of a batch each level answered. */
+export interface Answered {
+  memory: number
+  store: number
+  source: number
+  /** Expired values, served because the source failed or was slow. */
+  stale: number
+  failed: number
+}
+
+/** Something that happened in a cache. No event holds an ID, an argument or a value. More types may be added. */
+export type CacheEvent =
+  /** IDs that a level had, or lacked. Memory hits are summed over a tick. */
+  | { type: 'hit' | 'miss'; loader: string; level: 'memory' | 'store'; count: number }
+  /**
+   * IDs that shared a read in flight (`join`), were read in the background (`refresh`), left memory for lack
+   * of room (`evict`), or were read but not kept because a write came between (`discard`).
+   */
+  | { type: 'join' | 'refresh' | 'evict' | 'discard'; loader: string; count: number }
+  | { type: 'stale'; loader: string; reason: 'error' | 'slow'; count: number }
+  /** One call of a source, with the number of IDs asked for and failed on. Durations are milliseconds. */
+  | { type: 'fetch'; loader: string; size: number; failed: number; duration: number }
+  /** The IDs of one request and tick that memory could not answer at once. Emitted in that request's async context. */
+  | { type: 'batch'; loader: string; size: number; joined: number; answered: Answered; duration: number }
+  /** `loader` is `$tags` for tags and `*` for the namespace. A whole loader counts as one. */
+  | { type: 'invalidate'; loader: string; origin: 'local' | 'remote'; count: number }
+  | { type: 'catch-up'; ok: boolean; duration: number }
+  | { type: 'error'; error: FreshloaderError }
+
+export type Listener = (event: CacheEvent) => void
+
+/** The one stream that statistics, error reports, tracing and metrics read. */
+export class Events {
+  private listeners: readonly Listener[] = []
+
+  subscribe(listener: Listener): () => void {
+    const own: Listener = (event) => listener(event)
+    this.listeners = [...this.listeners, own]
+    return () => {
+      this.listeners = this.listeners.filter((other) => other !== own)
+    }
+  }
+
+  emit(event: CacheEvent): void {
+    for (const listener of this.listeners) this.tell(listener, event)
+  }
+
+  /** A listener's fault never reaches a read. */
+  tell(listener: Listener, event: CacheEvent): void {
+    try {
+      const result: unknown = listener(event)
+      if (result instanceof Promise) result.catch((thrown) => this.listenerFailed(thrown, event))
+    } catch (thrown) {
+      this.listenerFailed(thrown, event)
+    }
+  }
+
+  report(error: FreshloaderError): void {
+    this.emit({ type: 'error', error })
+  }
+
+  /** Reports what a user's function threw where no caller is there to catch it. */
+  reportThrown(what: string, thrown: unknown, loader?: string): void {
+    this.report(
+      thrown instanceof FreshloaderError
+        ? thrown
+        : new FreshloaderError('CALLBACK_FAILED', `${what} threw: ${messageOf(thrown)}`, {
+            loader,
+            cause: thrown,
+          }),
+    )
+  }
+
+  private listenerFailed(thrown: unknown, event: CacheEvent): void {
+    // Reporting a failure to report would never end.
+    if (event.type !== 'error') this.reportThrown('An event listener', thrown)
+  }
+}

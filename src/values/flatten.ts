@@ -1,0 +1,120 @@
+import { isDate, isMap, isSet, isUint8Array } from 'node:util/types'
+import { isPlainObject } from '../collections.js'
+import { type ErrorCode, FreshloaderError, quote } from '../errors.js'
+import type { ClassRegistry } from './classes.js'
+
+/** Data that JSON carries without loss. An object with a `$` property stands for something richer. */
+export type Tree = null | boolean | number | string | Tree[] | { [name: string]: Tree }
+
+export const MAX_VALUE_DEPTH = 200
+
+/** Collects the path on its way up, so that values that are fine pay nothing for it. */
+class Refusal {
+  readonly path: string[] = []
+  constructor(
+    readonly code: ErrorCode,
+    readonly explain: (path: string) => string,
+  ) {}
+}
+
+/** Copies a value into a tree that shares no object with it. `revive` is the way back. */
+export function flatten(value: unknown, classes: ClassRegistry, loader: string): Tree {
+  try {
+    return visit(value, classes, 0)
+  } catch (thrown) {
+    if (!(thrown instanceof Refusal)) throw thrown
+    const steps = thrown.path.reverse()
+    const path = `value${steps.slice(0, 12).join('')}${steps.length > 12 ? '…' : ''}`
+    throw new FreshloaderError(thrown.code, thrown.explain(path), { loader })
+  }
+}
+
+function visit(value: unknown, classes: ClassRegistry, depth: number): Tree {
+  switch (typeof value) {
+    case 'string':
+      return value.isWellFormed() ? value : { $: 'String', v: JSON.stringify(value) }
+    case 'number':
+      if (Object.is(value, -0)) return { $: 'Number', v: '-0' }
+      return Number.isFinite(value) ? value : { $: 'Number', v: String(value) }
+    case 'boolean':
+      return value
+    case 'undefined':
+      return { $: 'Undefined' }
+    case 'bigint':
+      return { $: 'BigInt', v: String(value) }
+    case 'object':
+      return value === null ? null : visitObject(value, classes, depth + 1)
+    default:
+      throw new Refusal(
+        'INVALID_VALUE',
+        (path) =>
+          `Found a ${typeof value} at ${path}, which cannot be cached. Leave it out of what fetch returns, ` +
+          'or register its class with encode and decode.',
+      )
+  }
+}
+
+function visitObject(value: object, classes: ClassRegistry, depth: number): Tree {
+  if (depth > MAX_VALUE_DEPTH) {
+    throw new Refusal(
+      'LIMIT_EXCEEDED',
+      (path) =>
+        `The value is circular or over ${MAX_VALUE_DEPTH} levels deep at ${path}. ` +
+        'Return IDs in place of back references, and load those separately.',
+    )
+  }
+  const prototype = Object.getPrototypeOf(value)
+  if (prototype === Object.prototype) return visitFields(value, classes, depth)
+  const registered = classes.byPrototype.get(prototype)
+  if (registered)
+    return { $: 'Class', n: registered.name, v: visit(registered.encode(value), classes, depth) }
+  if (Array.isArray(value)) return visitItems(value, classes, depth)
+  if (prototype === null) return { $: 'Bare', v: visitFields(value, classes, depth) }
+
+  // By name rather than by prototype: built-ins of another realm pass, and subclasses do not.
+  const name = String(prototype.constructor?.name || 'anonymous')
+  if (name === 'Date' && isDate(value)) return { $: 'Date', v: visit(value.getTime(), classes, depth) }
+  if (name === 'Map' && isMap(value)) return { $: 'Map', v: visitItems([...value].flat(), classes, depth) }
+  if (name === 'Set' && isSet(value)) return { $: 'Set', v: visitItems([...value], classes, depth) }
+  if ((name === 'Buffer' || name === 'Uint8Array') && isUint8Array(value)) {
+    return { $: name, v: Buffer.from(value.buffer, value.byteOffset, value.length).toString('base64') }
+  }
+  if (isPlainObject(value)) return visitFields(value, classes, depth)
+  throw new Refusal(
+    'UNREGISTERED_CLASS',
+    (path) =>
+      `Found an instance of the unregistered class ${quote(name)} at ${path}. Add it to the option ` +
+      '"classes" of createCache (with encode and decode if it has private state), or return plain data.',
+  )
+}
+
+function visitItems(items: readonly unknown[], classes: ClassRegistry, depth: number): Tree[] {
+  const copy: Tree[] = new Array(items.length)
+  let index = 0
+  try {
+    for (; index < items.length; index++) copy[index] = visit(items[index], classes, depth)
+  } catch (thrown) {
+    if (thrown instanceof Refusal) thrown.path.push(`[${index}]`)
+    throw thrown
+  }
+  return copy
+}
+
+function visitFields(value: object, classes: ClassRegistry, depth: number): Tree {
+  const fields = value as Record<string, unknown>
+  const copy: Record<string, Tree> = {}
+  let name = ''
+  try {
+    for (name of Object.keys(fields)) {
+      // Names that a tree or a codec would misread travel as list items.
+      if (name === '$' || name === '__proto__' || !name.isWellFormed()) {
+        return { $: 'Fields', v: visitItems(Object.entries(fields).flat(), classes, depth) }
+      }
+      copy[name] = visit(fields[name], classes, depth)
+    }
+  } catch (thrown) {
+    if (thrown instanceof Refusal) thrown.path.push(/^\w{1,80}$/.test(name) ? `.${name}` : `[${quote(name)}]`)
+    throw thrown
+  }
+  return copy
+}
