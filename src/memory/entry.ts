@@ -1,0 +1,121 @@
+/** A value with its lifetimes, which are times on this server's clock. */
+export interface Cached {
+  /** Frozen; `null` marks a missing ID. */
+  readonly value: unknown
+  /** Until then a read has nothing to do but return the value. */
+  readonly refreshAt: number
+  readonly freshUntil: number
+  /** Between `freshUntil` and this, the value serves only as a fallback. */
+  readonly keepUntil: number
+  /** No invalidation delivered before this time applies to the value. Matters only during an outage. */
+  readonly asOf: number
+  readonly dependencies: readonly string[]
+}
+
+/** An ID has one entry, or a Map of them by variant. */
+type Slot = Entry | Map<string, Entry>
+
+/** One loader's entries. */
+export class Table {
+  ids = new Map<string, Slot>()
+  entries = 0
+  bytes = 0
+
+  constructor(readonly loader: string) {}
+
+  find(key: string, variant: string): Entry | undefined {
+    const slot = this.ids.get(key)
+    if (slot instanceof Entry) return slot.variant === variant ? slot : undefined
+    return slot?.get(variant)
+  }
+
+  attach(entry: Entry): void {
+    const slot = this.ids.get(entry.key)
+    if (slot === undefined) this.ids.set(entry.key, entry)
+    else if (slot instanceof Entry) {
+      this.ids.set(entry.key, new Map<string, Entry>().set(slot.variant, slot).set(entry.variant, entry))
+    } else slot.set(entry.variant, entry)
+    this.entries++
+    this.bytes += entry.bytes
+  }
+
+  /** The entry may have lost its place to a newer one already. */
+  detach(entry: Entry): void {
+    const slot = this.ids.get(entry.key)
+    if (slot === entry) this.ids.delete(entry.key)
+    else if (slot instanceof Map && slot.get(entry.variant) === entry) {
+      slot.delete(entry.variant)
+      if (slot.size === 0) this.ids.delete(entry.key)
+    }
+    this.entries--
+    this.bytes -= entry.bytes
+  }
+}
+
+export class Entry implements Cached {
+  declare readonly value: unknown
+  declare readonly refreshAt: number
+  declare readonly freshUntil: number
+  declare readonly keepUntil: number
+  declare readonly asOf: number
+  declare readonly dependencies: readonly string[]
+  /** Reads since it was last considered for eviction, up to 3. */
+  uses = 0
+  /** Undefined once the entry has been removed. */
+  queue: Queue | undefined = undefined
+  older: Entry | undefined = undefined
+  newer: Entry | undefined = undefined
+
+  constructor(
+    readonly table: Table,
+    readonly key: string,
+    readonly variant: string,
+    cached: Cached,
+    readonly bytes: number,
+  ) {
+    this.value = cached.value
+    // V8 keeps whole numbers inside the object, and boxes each fraction.
+    this.refreshAt = Math.floor(cached.refreshAt)
+    this.freshUntil = Math.floor(cached.freshUntil)
+    this.keepUntil = Math.floor(cached.keepUntil)
+    this.asOf = Math.floor(cached.asOf)
+    this.dependencies = cached.dependencies
+  }
+}
+
+/** Entries in order of arrival. */
+export class Queue {
+  oldest: Entry | undefined
+  entries = 0
+  bytes = 0
+  private newest: Entry | undefined
+  private hand: Entry | undefined
+
+  push(entry: Entry): void {
+    entry.queue = this
+    entry.older = this.newest
+    if (this.newest) this.newest.newer = entry
+    else this.oldest = entry
+    this.newest = entry
+    this.entries++
+    this.bytes += entry.bytes
+  }
+
+  unlink(entry: Entry): void {
+    if (this.hand === entry) this.hand = entry.newer
+    if (entry.older) entry.older.newer = entry.newer
+    else this.oldest = entry.newer
+    if (entry.newer) entry.newer.older = entry.older
+    else this.newest = entry.older
+    entry.queue = entry.older = entry.newer = undefined
+    this.entries--
+    this.bytes -= entry.bytes
+  }
+
+  /** The next entry of an endless round of the queue. */
+  visit(): Entry | undefined {
+    const entry = this.hand ?? this.oldest
+    this.hand = entry?.newer
+    return entry
+  }
+}

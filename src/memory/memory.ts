@@ -1,0 +1,156 @@
+import { obtain } from '../collections.js'
+import type { Events } from '../observe/events.js'
+import { EVERYTHING, isWide, keyIn, widen } from '../values/subjects.js'
+import { type Cached, Entry, type Queue, Table } from './entry.js'
+import { type Budget, Partition } from './partition.js'
+
+// What an entry, and each of its dependencies, costs in heap beyond the value and the text of keys.
+const ENTRY_BYTES = 210
+const DEPENDENCY_BYTES = 130
+
+/** More than one for each new entry, so that tidying outpaces growth. */
+const TIDY_STEPS = 2
+
+/** Where an entry goes. */
+export interface Address {
+  readonly table: Table
+  readonly partition: Partition
+  readonly key: string
+  readonly variant: string
+}
+
+/** The bounded in-process level. */
+export class Memory {
+  /** The main budget is under `undefined`. */
+  readonly partitions = new Map<unknown, Partition>()
+  private readonly tables = new Map<string, Table>()
+  private readonly dependents = new Map<string, Entry | Set<Entry>>()
+  /** Entries that no read can reach any more. Freeing them later keeps invalidation at a constant cost. */
+  private readonly dropped: Iterator<Entry>[] = []
+
+  constructor(
+    budgets: ReadonlyMap<string | undefined, Budget>,
+    private readonly events: Events,
+  ) {
+    for (const [name, budget] of budgets) this.partitions.set(name, new Partition(budget))
+  }
+
+  table(subject: string, loader: string): Table {
+    return obtain(this.tables, subject, () => new Table(loader))
+  }
+
+  /** Replaces what is at the address. A value that has expired or cannot fit only removes its predecessor. */
+  put(address: Address, cached: Cached, valueBytes: number, now: number): void {
+    const { table, partition, key, variant } = address
+    const previous = table.find(key, variant)
+    const standing = previous?.queue
+    if (previous) this.remove(previous)
+
+    let bytes = ENTRY_BYTES + key.length + valueBytes
+    for (const subject of cached.dependencies) bytes += DEPENDENCY_BYTES + subject.length
+    if (cached.keepUntil <= now || bytes > partition.budget.maxBytes) return
+
+    this.expire(partition.probation, TIDY_STEPS, now)
+    this.expire(partition.main, TIDY_STEPS, now)
+    this.free(TIDY_STEPS)
+    while (partition.lacksRoomFor(bytes)) if (!this.free(1)) this.evict(partition.victim())
+
+    const entry = new Entry(table, key, variant, cached, bytes)
+    entry.uses = previous?.uses ?? 0
+    table.attach(entry)
+    partition.admit(entry, standing)
+    for (const subject of entry.dependencies) this.addDependent(subject, entry)
+  }
+
+  /** Drops the entries of a subject, and those that depend on it. */
+  drop(subject: string): void {
+    if (subject === EVERYTHING) {
+      for (const table of this.tables.values()) this.dropTable(table)
+      return
+    }
+    const table = this.tables.get(widen(subject))
+    if (table && isWide(subject)) this.dropTable(table)
+    else if (table) this.dropId(table, keyIn(subject))
+
+    const dependents = this.dependents.get(subject)
+    if (dependents instanceof Entry) this.remove(dependents)
+    else if (dependents) for (const entry of dependents) this.remove(entry)
+  }
+
+  /** Frees all that is dropped or expired. Takes time in proportion to the number of entries. */
+  tidy(now: number): void {
+    this.free(Infinity)
+    for (const { probation, main } of this.partitions.values()) {
+      this.expire(probation, probation.entries, now)
+      this.expire(main, main.entries, now)
+    }
+  }
+
+  private dropId(table: Table, key: string): void {
+    const slot = table.ids.get(key)
+    if (slot instanceof Entry) this.remove(slot)
+    else if (slot) {
+      table.ids.delete(key)
+      this.dropped.push(slot.values())
+    }
+  }
+
+  private dropTable(table: Table): void {
+    if (table.ids.size === 0) return
+    this.dropped.push(entriesOf(table.ids))
+    table.ids = new Map()
+  }
+
+  /** Returns whether there was anything to free. */
+  private free(limit: number): boolean {
+    let freed = 0
+    while (freed < limit && this.dropped.length > 0) {
+      const next = (this.dropped.at(-1) as Iterator<Entry>).next()
+      if (next.done) this.dropped.pop()
+      else if (next.value.queue) {
+        this.remove(next.value)
+        freed++
+      }
+    }
+    return freed > 0
+  }
+
+  private expire(queue: Queue, steps: number, now: number): void {
+    for (let step = 0; step < steps; step++) {
+      const entry = queue.visit()
+      if (!entry) return
+      if (entry.keepUntil <= now) this.remove(entry)
+    }
+  }
+
+  private evict(entry: Entry): void {
+    this.remove(entry)
+    this.events.emit({ type: 'evict', loader: entry.table.loader, count: 1 })
+  }
+
+  private remove(entry: Entry): void {
+    if (!entry.queue) return
+    entry.queue.unlink(entry)
+    entry.table.detach(entry)
+    for (const subject of entry.dependencies) {
+      const dependents = this.dependents.get(subject)
+      if (dependents instanceof Set) dependents.delete(entry)
+      if (dependents === entry || (dependents instanceof Set && dependents.size === 0)) {
+        this.dependents.delete(subject)
+      }
+    }
+  }
+
+  private addDependent(subject: string, entry: Entry): void {
+    const dependents = this.dependents.get(subject)
+    if (dependents instanceof Set) dependents.add(entry)
+    else this.dependents.set(subject, dependents ? new Set([dependents, entry]) : entry)
+  }
+}
+
+function* entriesOf(ids: Table['ids']): Iterator<Entry> {
+  for (const slot of ids.values()) {
+    if (slot instanceof Entry) yield slot
+    else yield* slot.values()
+  }
+}

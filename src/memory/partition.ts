@@ -1,0 +1,88 @@
+import { type Entry, Queue } from './entry.js'
+
+export interface Budget {
+  readonly maxEntries: number
+  readonly maxBytes: number
+}
+
+const PROBATION_SHARE = 0.1
+
+/**
+ * One budget, with S3-FIFO eviction (Yang and others, SOSP 2023). New entries wait in a small queue and move
+ * to the main one only if they are read again, so a scan cannot flush what is hot. A hit only bumps a counter.
+ */
+export class Partition {
+  readonly probation = new Queue()
+  readonly main = new Queue()
+  private readonly ghosts = new Ghosts()
+
+  constructor(readonly budget: Budget) {}
+
+  /** `replaced` is the queue of the entry that this one succeeds, whose standing it keeps. */
+  admit(entry: Entry, replaced: Queue | undefined): void {
+    const proven = replaced === this.main || this.ghosts.has(entry)
+    ;(proven ? this.main : this.probation).push(entry)
+  }
+
+  lacksRoomFor(bytes: number): boolean {
+    const { probation, main, budget } = this
+    return (
+      probation.entries + main.entries >= budget.maxEntries ||
+      probation.bytes + main.bytes + bytes > budget.maxBytes
+    )
+  }
+
+  /** The entry to evict next. The partition must not be empty. */
+  victim(): Entry {
+    const { probation, main } = this
+    for (;;) {
+      const crowded =
+        probation.entries >= PROBATION_SHARE * this.budget.maxEntries ||
+        probation.bytes >= PROBATION_SHARE * this.budget.maxBytes
+      const queue = crowded || main.entries === 0 ? probation : main
+      const entry = queue.oldest as Entry
+      if (entry.uses === 0) {
+        if (queue === probation) this.ghosts.add(entry, probation.entries + main.entries)
+        return entry
+      }
+      entry.uses = queue === probation ? 0 : entry.uses - 1
+      queue.unlink(entry)
+      main.push(entry)
+    }
+  }
+}
+
+/** Remembers, by hash alone, about as many evicted keys as the partition holds entries. */
+class Ghosts {
+  /** Pairs of a hash and the eviction count at which it is forgotten. A collision overwrites. */
+  private cells = new Int32Array(0)
+  private evictions = 0
+
+  add(entry: Entry, capacity: number): void {
+    if (this.cells.length < 4 * capacity) this.cells = new Int32Array(2 ** Math.ceil(Math.log2(4 * capacity)))
+    const hash = hashOf(entry)
+    const at = (hash << 1) & (this.cells.length - 1)
+    this.evictions = (this.evictions + 1) | 0
+    this.cells[at] = hash
+    this.cells[at + 1] = this.evictions + capacity
+  }
+
+  has(entry: Entry): boolean {
+    if (this.cells.length === 0) return false
+    const hash = hashOf(entry)
+    const at = (hash << 1) & (this.cells.length - 1)
+    return this.cells[at] === hash && (((this.cells[at + 1] as number) - this.evictions) | 0) > 0
+  }
+}
+
+function hashOf(entry: Entry): number {
+  const hash = mix(mix(mix(0x811c9dc5, entry.table.loader), entry.variant), entry.key)
+  return hash ^ (hash >>> 15)
+}
+
+function mix(seed: number, text: string): number {
+  let hash = seed
+  for (let index = 0; index < text.length; index++)
+    hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193)
+  return hash
+}

@@ -1,0 +1,60 @@
+import type { Clock } from '../time.js'
+import type { StoreMiddleware } from './middleware.js'
+
+const SLICES = 4
+
+export class StoreTimeout extends Error {
+  constructor(ms: number) {
+    super(`no answer within ${ms} ms (storeTimeout)`)
+  }
+}
+
+/**
+ * Fails a call that gets no answer in time. The time is counted in slices, each ending only after sockets have
+ * been polled, so a stall of our own event loop uses up one slice at most. A slice in which an earlier call was
+ * answered is free: the store is working through a queue that we made.
+ */
+export function deadline(ms: number, clock: Clock, onLateAnswer: () => void): StoreMiddleware {
+  let started = 0
+  let lastAnswered = 0
+
+  return (_call, next) =>
+    new Promise((resolve, reject) => {
+      const number = ++started
+      let state: 'waiting' | 'settled' | 'late' = 'waiting'
+      let slicesLeft = SLICES
+      let cancel: () => void
+
+      const wait = (): void => {
+        const before = lastAnswered
+        const check = (): void => {
+          if (state !== 'waiting') return
+          const draining = lastAnswered !== before && lastAnswered < number
+          if (draining || --slicesLeft > 0) wait()
+          else {
+            state = 'late'
+            reject(new StoreTimeout(ms))
+          }
+        }
+        cancel = clock.schedule(() => setImmediate(check), ms / SLICES, 'awaited')
+      }
+      const settle = (): void => {
+        state = 'settled'
+        cancel()
+      }
+
+      wait()
+      next().then(
+        (result) => {
+          if (state === 'late') onLateAnswer()
+          lastAnswered = number
+          settle()
+          resolve(result)
+        },
+        (error) => {
+          settle()
+          reject(error)
+        },
+      )
+    })
+}

@@ -1,0 +1,37 @@
+import type { Clock } from '../time.js'
+import { Breaker } from './breaker.js'
+import { deadline } from './deadline.js'
+import { type StoreMiddleware, withMiddleware } from './middleware.js'
+import type { Store } from './store.js'
+
+export interface ProtectedStore {
+  readonly store: Store
+  /** False while an invalidation is unlikely to get through, so that its caller need not wait for the attempt. */
+  isResponsive(): boolean
+}
+
+/** Puts each call of a store behind a deadline and a breaker. */
+export function protect(store: Store, timeout: number, clock: Clock): ProtectedStore {
+  // Separate breakers: on a cluster the log's shard can be well while another hangs.
+  const log = new Breaker(clock)
+  const entries = new Breaker(clock)
+  const invalidations = new Breaker(clock)
+
+  // A late answer shows that the store is back, which ends an outage sooner than the next probe would.
+  const recovered = (): void => {
+    for (const breaker of [log, entries, invalidations]) breaker.reset()
+  }
+
+  const breakers: StoreMiddleware = async (call, next) => {
+    if (call.method !== 'invalidate') return (call.method === 'catchUp' ? log : entries).run(next)
+    // Invalidations are never refused.
+    const result = await invalidations.watch(next)
+    log.reset()
+    return result
+  }
+
+  return {
+    store: withMiddleware(store, breakers, deadline(timeout, clock, recovered)),
+    isResponsive: () => invalidations.isClosed && log.isClosed,
+  }
+}

@@ -1,0 +1,13 @@
+// The braces put the keys that one script needs into one Cluster slot. All parts arrive escaped.
+
+/** Only entries carry it. Stamps and the log do not, so that all versions honour each other's invalidations. */
+const ENTRY_FORMAT = 1
+
+export const logKey = (namespace: string): string => `fl:{${namespace}}:log`
+export const stateKey = (namespace: string): string => `fl:{${namespace}}:state`
+export const lockKey = (namespace: string, name: string): string => `fl:{${namespace}!${name}}:lock`
+
+/** A stamp's key is this, its subject and a closing brace. */
+export const stampPrefix = (namespace: string): string => `fl:{${namespace}:`
+export const stampKey = (namespace: string, subject: string): string => `${stampPrefix(namespace)}${subject}}`
+export const entryKey = (stamp: string, variant: string): string => `${stamp}:${ENTRY_FORMAT}:${variant}`

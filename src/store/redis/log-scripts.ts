@@ -1,0 +1,90 @@
+import { PRELUDE, script } from './script.js'
+
+/** KEYS: log, state. ARGV: nonce, the newest position that the caller wrote, the log's length. */
+const LOG = `
+local log, state = KEYS[1], KEYS[2]
+
+-- The server's replication ID changes with every restart and failover. It stays empty if INFO is denied.
+local server = ''
+local info = redis.pcall('INFO', 'replication')
+if type(info) == 'string' then
+  if string.find(info, 'role:slave', 1, true) then
+    return redis.error_reply('READONLY This server is a replica.')
+  end
+  server = string.match(info, 'master_replid:(%x+)') or ''
+end
+
+local function append(origin, subjects)
+  -- A script that has begun to write may go on when Redis is out of memory, and XTRIM is always let in.
+  redis.call('XTRIM', log, 'MAXLEN', '~', ARGV[3])
+  return redis.call('XADD', log, '*', 'o', origin, 's', subjects)
+end
+
+local function newEpoch()
+  redis.call('DEL', state)
+  redis.call('HSET', state, 'epoch', token(), 'version', token(), 'server', server)
+end
+
+-- True if a record is gone although an older one is still here: the log has gone backwards.
+local function lost(position)
+  if position == '' then return false end
+  local newest = redis.call('XREVRANGE', log, position, '-', 'COUNT', 1)[1]
+  return newest ~= nil and newest[1] ~= position
+end
+
+-- Invalidates the namespace unless this Redis provably has every invalidation. Returns the epoch and version.
+local function verify(position)
+  local known = redis.pcall('HMGET', state, 'epoch', 'version', 'server')
+  local length = redis.pcall('XLEN', log)
+  if type(length) ~= 'number' then
+    redis.call('DEL', log)
+    length = 0
+  end
+  if length > 0 and known[1] and #known[1] == 12 and known[2] and (server == '' or known[3] == server)
+    and not lost(position) and not lost(ARGV[2]) then
+    return known[1], known[2]
+  end
+  newEpoch()
+  append('-', '*')
+  return token(), token()
+end`
+
+/**
+ * More ARGV: the cursor's position, epoch and version, then the page size.
+ * Returns the status, position, epoch, version, the state if the version has changed, and the records.
+ */
+export const CATCH_UP = script(
+  PRELUDE,
+  LOG,
+  `
+local position, size = ARGV[4], tonumber(ARGV[7])
+local epoch, version = verify(position)
+local page = epoch == ARGV[5] and redis.call('XRANGE', log, position, '+', 'COUNT', size) or {}
+local status, records = #page == size and 'partial' or 'complete', {}
+if page[1] and page[1][1] == position then
+  position = page[#page][1]
+  for i = 2, #page do records[i - 1] = page[i][2] end
+else
+  status, position = 'gap', redis.call('XREVRANGE', log, '+', '-', 'COUNT', 1)[1][1]
+end
+return { status, position, epoch, version, version == ARGV[6] and {} or redis.call('HGETALL', state), records }`,
+)
+
+/** More KEYS: stamps to delete. More ARGV: origin, subjects, then the wide subjects. Returns the position. */
+export const INVALIDATE = script(
+  PRELUDE,
+  LOG,
+  `
+verify('')
+if #KEYS > 2 then redis.call('DEL', unpack(KEYS, 3)) end
+local position = append(ARGV[4], ARGV[5])
+for i = 6, #ARGV do
+  -- The cap keeps the state small even if loader names are made up without end.
+  if ARGV[i] == '*' or redis.call('HLEN', state) > 10000 then
+    newEpoch()
+  else
+    redis.call('HSET', state, 'version', token(), 'loader:' .. ARGV[i], token())
+  end
+end
+return position`,
+)
