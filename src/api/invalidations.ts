@@ -1,0 +1,79 @@
+import type { Delivery, Invalidations } from '../cache-types.js'
+import { callback, optional, options, positiveDuration } from '../definition/check.js'
+import type { Definitions } from '../definition/loader-types.js'
+import { FreshloaderError } from '../errors.js'
+import { followEvents } from '../invalidation/follow-events.js'
+import type { Parsed } from '../invalidation/targets.js'
+import type { Parts } from '../read/parts.js'
+import { detached } from '../time.js'
+import { EVERYTHING } from '../values/subjects.js'
+
+const checkOptions = options({ repeatAfter: optional(positiveDuration) })
+
+/** The methods of a cache that say what changed. */
+export function invalidations(parts: Parts): Invalidations<Definitions> {
+  const { clock, coherence, events, lifetime, targets } = parts
+  const invalidate = (subjects: readonly string[]): Promise<boolean> =>
+    lifetime.track(coherence.invalidate(subjects))
+
+  /** On close it goes early: that may be too soon for a replica, but it is better than never. */
+  const repeat = (subjects: readonly string[], delay: number): void => {
+    const fire = (): Promise<boolean> => {
+      cancel()
+      forget()
+      return invalidate(subjects)
+    }
+    const cancel = detached(() => clock.schedule(fire, delay, 'awaited'))
+    const forget = lifetime.onClose(fire)
+  }
+
+  /** Sends what it can before it complains of a bad target or option: the write has already happened. */
+  const send = async ({ subjects, error }: Parsed, given: unknown): Promise<Delivery> => {
+    lifetime.assertOpen()
+    const delivered = await invalidate(subjects)
+    const { repeatAfter } = checkOptions(given, { path: 'invalidate options' })
+    if (repeatAfter !== undefined && subjects.length > 0 && !lifetime.isClosed) repeat(subjects, repeatAfter)
+    if (error) throw error
+    return { delivered }
+  }
+
+  return {
+    invalidate: async (changed, given) => send(targets.parse(changed, 'refuse'), given),
+    invalidateAll: async (loader, given) => send(targets.parse({ $all: loader }, 'refuse'), given),
+    invalidateTags: async (tags, given) => send(targets.parse({ $tags: tags }, 'refuse'), given),
+    clear: () => send({ subjects: [EVERYTHING] }, undefined),
+
+    async transaction(work, given) {
+      lifetime.assertOpen()
+      callback()(work, { path: 'the first argument of transaction' })
+      checkOptions(given, { path: 'transaction options' })
+      const collected = new Set<string>()
+      let ended = false
+      try {
+        const result = await work((changed) => {
+          const { subjects, error } = targets.parse(changed, 'refuse')
+          for (const subject of subjects) collected.add(subject)
+          if (ended) {
+            void invalidate(subjects)
+            const message =
+              'A target came after its transaction had ended, and was sent at once. Await all work inside it.'
+            events.report(new FreshloaderError('INVALID_TARGET', message))
+          }
+          if (error) throw error
+        })
+        ended = true
+        // The commit has happened, so this goes out even if the cache has closed meanwhile.
+        await (lifetime.isClosed ? invalidate([...collected]) : send({ subjects: [...collected] }, given))
+        return result
+      } finally {
+        ended = true
+      }
+    },
+
+    invalidateOn(source, rule, given) {
+      lifetime.assertOpen()
+      const onClose = (stop: () => unknown): (() => void) => lifetime.onClose(stop)
+      return followEvents({ clock, events, targets, invalidate, onClose }, source, rule, given)
+    },
+  }
+}

@@ -1,0 +1,1 @@
+export { msgpackCodec } from '../values/msgpack.js'

@@ -1,0 +1,120 @@
+import { randomBytes } from 'node:crypto'
+import { FreshloaderError, quote } from '../errors.js'
+import type { Memory } from '../memory/memory.js'
+import type { Events } from '../observe/events.js'
+import type { StoreClient } from '../store/client.js'
+import type { Clock } from '../time.js'
+import { isWide, loaderNameIn } from '../values/subjects.js'
+import { Follower } from './follower.js'
+import { Guard } from './guard.js'
+import { Outbox } from './outbox.js'
+
+const DELIVERIES_PER_CATCH_UP = 100
+
+export interface CoherenceParts {
+  readonly store: StoreClient
+  readonly memory: Memory
+  readonly clock: Clock
+  readonly events: Events
+  readonly maxStaleness: number
+  readonly outageStaleness: number
+  readonly maxUndelivered: number
+  isResponsive(): boolean
+}
+
+/** Keeps this server in step with the invalidations of all servers, and says what can be trusted. */
+export class Coherence {
+  readonly guard = new Guard()
+  readonly follower: Follower
+  private readonly outbox: Outbox
+  private deliveries = 0
+  private readonly origin = randomBytes(9).toString('base64url')
+
+  constructor(private readonly parts: CoherenceParts) {
+    const { store, clock, events, isResponsive } = parts
+    const apply = (subjects: readonly string[]): void => {
+      this.drop(subjects)
+      if (store.cursor !== undefined) this.announce(subjects, 'remote')
+    }
+    this.follower = new Follower({ store, clock, events, apply, origin: this.origin })
+    const deliver = (subjects: readonly string[]): Promise<void> => this.deliver(subjects)
+    this.outbox = new Outbox({ clock, events, deliver, isResponsive, limit: parts.maxUndelivered })
+  }
+
+  /** False while the store may hold entries that are stale for this server. */
+  get trustsStore(): boolean {
+    return this.follower.healthy && !this.outbox.isBehind
+  }
+
+  /**
+   * Catches up for a new request, and returns its horizon: the request may use what is known to be current as of
+   * a later time. That is everything, unless the store has been out of reach for too long.
+   */
+  async horizon(): Promise<number> {
+    const { clock, maxStaleness, outageStaleness } = this.parts
+    const now = clock.now()
+    if (this.isSyncedWithin(maxStaleness, now)) return -Infinity
+    const wasHealthy = this.follower.healthy
+    if (await this.follower.catchUp()) {
+      if (!wasHealthy) void this.outbox.drain()
+      return -Infinity
+    }
+    const allowed = Math.max(maxStaleness, outageStaleness)
+    return this.isSyncedWithin(allowed, now) ? -Infinity : clock.now() - allowed
+  }
+
+  /** Resolves with whether the store has it. Never rejects. */
+  async invalidate(subjects: readonly string[], owner?: object): Promise<boolean> {
+    if (subjects.length === 0) return true
+    this.dropLocal(subjects, owner)
+    this.announce(subjects, 'local')
+    const delivered = await this.outbox.send(subjects)
+    // Again, because until now a read could still find the old entry in the store.
+    this.dropLocal(subjects, owner)
+    return delivered
+  }
+
+  /** Resolves with whether every invalidation has been delivered. */
+  async close(): Promise<boolean> {
+    const lost = await this.outbox.close()
+    if (lost.length === 0) return true
+    const loaders = [...new Set(lost.map(loaderNameIn))].slice(0, 20).map(quote).join(', ')
+    const message =
+      `The cache closed with ${lost.length} undelivered invalidation(s), of ${loaders}. ` +
+      'Invalidate these loaders once the store is back, or their old entries last until they expire.'
+    this.parts.events.report(new FreshloaderError('UNDELIVERED', message))
+    return false
+  }
+
+  private isSyncedWithin(ms: number, now: number): boolean {
+    const age = now - this.follower.syncedAt
+    // A clock that has gone backwards proves nothing.
+    return age >= 0 && age < ms
+  }
+
+  private async deliver(subjects: readonly string[]): Promise<void> {
+    await this.parts.store.invalidate({ origin: this.origin, subjects })
+    // A store may honour whole-loader invalidations only up to the reader's cursor, so move it past ours.
+    if (subjects.some(isWide)) await this.follower.catchUp()
+    // Or a server that only writes for a while would push its own place out of the log, and lose its memory.
+    else if (++this.deliveries % DELIVERIES_PER_CATCH_UP === 0 && this.follower.healthy)
+      void this.follower.catchUp()
+  }
+
+  private dropLocal(subjects: readonly string[], owner: object | undefined): void {
+    this.drop(subjects, owner)
+    this.guard.noteLocal(subjects)
+  }
+
+  private drop(subjects: readonly string[], owner?: object): void {
+    this.guard.touch(subjects, owner)
+    for (const subject of subjects) this.parts.memory.drop(subject)
+  }
+
+  private announce(subjects: readonly string[], origin: 'local' | 'remote'): void {
+    const counts = new Map<string, number>()
+    for (const loader of subjects.map(loaderNameIn)) counts.set(loader, (counts.get(loader) ?? 0) + 1)
+    for (const [loader, count] of counts)
+      this.parts.events.emit({ type: 'invalidate', loader, origin, count })
+  }
+}

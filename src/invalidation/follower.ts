@@ -1,0 +1,80 @@
+import { FreshloaderError } from '../errors.js'
+import type { Events } from '../observe/events.js'
+import type { StoreClient } from '../store/client.js'
+import type { LogPage } from '../store/store.js'
+import { afterTick, type Clock } from '../time.js'
+import { EVERYTHING } from '../values/subjects.js'
+
+export interface FollowerParts {
+  readonly store: StoreClient
+  readonly clock: Clock
+  readonly events: Events
+  /** This cache's own records are skipped: it has applied them already. */
+  readonly origin: string
+  apply(subjects: readonly string[]): void
+}
+
+/** Reads the log and applies it, one read at a time. */
+export class Follower {
+  /** Whether the latest catch-up worked. */
+  healthy = false
+  /** When the latest catch-up that worked was sent. */
+  syncedAt = -Infinity
+  private running = false
+  private next: { promise: Promise<boolean>; resolve(ok: boolean): void } | undefined
+
+  constructor(private readonly parts: FollowerParts) {}
+
+  /**
+   * Resolves with true once all invalidations delivered before this call are applied, and with false if the store
+   * fails. Callers share a read, but only one that has not been sent: one in flight may predate a write.
+   */
+  catchUp(): Promise<boolean> {
+    if (!this.next) {
+      let resolve: (ok: boolean) => void = () => {}
+      const promise = new Promise<boolean>((settle) => {
+        resolve = settle
+      })
+      this.next = { promise, resolve }
+      if (!this.running) afterTick(() => this.run())
+    }
+    return this.next.promise
+  }
+
+  private async run(): Promise<void> {
+    const { store, clock, events } = this.parts
+    const waiting = this.next
+    this.next = undefined
+    this.running = true
+    const sentAt = clock.now()
+    try {
+      let page: LogPage
+      do {
+        page = await store.catchUp()
+        this.apply(page)
+      } while (page.status === 'partial')
+      this.syncedAt = sentAt
+      this.healthy = true
+    } catch {
+      this.healthy = false
+    }
+    events.emit({ type: 'catch-up', ok: this.healthy, duration: clock.now() - sentAt })
+    this.running = false
+    waiting?.resolve(this.healthy)
+    if (this.next) afterTick(() => this.run())
+  }
+
+  private apply(page: LogPage): void {
+    const { store, events, origin, apply } = this.parts
+    if (page.status === 'gap') apply([EVERYTHING])
+    for (const record of page.records) {
+      if (!record) {
+        apply([EVERYTHING])
+        const message =
+          'A record of the log could not be read, so memory was dropped. Check who else writes to it.'
+        events.report(new FreshloaderError('CORRUPT_LOG', message))
+      } else if (record.origin !== origin) apply(record.subjects)
+    }
+    store.cursor = page.cursor
+  }
+}

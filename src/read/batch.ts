@@ -1,0 +1,39 @@
+import type { Answer, Item, View } from './parts.js'
+import type { Variant } from './variant.js'
+
+/** The IDs that one request wants of one variant in one tick, and their answers as they come in. */
+export class Batch {
+  readonly answers: Answer[]
+  readonly done: Promise<void>
+  joined = 0
+  private remaining: number
+  private finish: () => void = () => {}
+
+  constructor(
+    readonly variant: Variant,
+    readonly items: readonly Item[],
+    readonly view: View,
+    /** The guard's position when the batch left. Its answers must reflect every invalidation up to there. */
+    readonly since: number,
+  ) {
+    this.answers = new Array(items.length)
+    this.remaining = items.length
+    this.done = new Promise((resolve) => {
+      this.finish = resolve
+    })
+  }
+
+  /** While the batch waits for other IDs, a value may still replace the stale one that stood in for it. */
+  answer(index: number, answer: Answer): void {
+    if (this.remaining === 0) return
+    const isFirst = this.answers[index] === undefined
+    this.answers[index] = answer
+    if (isFirst && --this.remaining === 0) this.finish()
+  }
+}
+
+/** One ID of one batch. */
+export interface Waiter {
+  readonly batch: Batch
+  readonly index: number
+}

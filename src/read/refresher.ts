@@ -1,0 +1,107 @@
+import { LRUCache } from 'lru-cache'
+import { obtain } from '../collections.js'
+import { detached } from '../time.js'
+import type { Backoff } from './backoff.js'
+import type { BoundLoader, Item, Parts } from './parts.js'
+import { nameOf, type Variant } from './variant.js'
+
+/** Past this, a refresh is skipped. The entry stays until it expires, and the next read asks again. */
+const MAX_QUEUED = 100_000
+const MAX_KEPT_WARM = 10_000
+const WARM_CHECKS_PER_PERIOD = 4
+
+interface Buffered {
+  readonly variant: Variant
+  readonly items: Item[]
+  cancel(): void
+}
+
+interface Warm {
+  readonly variant: Variant
+  readonly item: Item
+  lastRead: number
+}
+
+/** Gathers the background refreshes of all requests into batches, and runs a few at a time. */
+export class Refresher {
+  /** Entries that are buffered, ready or running. */
+  private readonly queued = new Set<string>()
+  private readonly buffers = new Map<string, Buffered>()
+  private readonly ready: Buffered[] = []
+  private readonly warm = new Map<BoundLoader, { entries: LRUCache<string, Warm>; cancel(): void }>()
+  private running = 0
+
+  constructor(
+    private readonly parts: Parts,
+    private readonly backoff: Backoff,
+    private readonly refresh: (variant: Variant, items: readonly Item[]) => Promise<void>,
+  ) {
+    parts.lifetime.onClose(() => {
+      for (const timer of [...this.buffers.values(), ...this.warm.values()]) timer.cancel()
+      this.ready.length = 0
+    })
+  }
+
+  request(variant: Variant, { id, key }: Item): void {
+    const { clock, lifetime } = this.parts
+    const { refresh } = variant.loader
+    const name = nameOf(variant, key)
+    if (!refresh || lifetime.isClosed || this.queued.has(name) || this.queued.size >= MAX_QUEUED) return
+    if (this.backoff.resting(variant, key, clock.now())) return
+    this.queued.add(name)
+    const buffer = obtain(this.buffers, nameOf(variant), (): Buffered => {
+      const cancel = detached(() => clock.schedule(() => this.release(buffer), refresh.wait, 'background'))
+      return { variant, items: [], cancel }
+    })
+    if (buffer.items.push({ id, key }) >= refresh.batchSize) this.release(buffer)
+  }
+
+  /** Notes the read of an entry whose loader has `keepWarmFor`. */
+  keepWarm(variant: Variant, item: Item): void {
+    const { loader } = variant
+    if (this.parts.lifetime.isClosed) return
+    const { entries } = obtain(this.warm, loader, () => ({
+      entries: new LRUCache<string, Warm>({ maxSize: MAX_KEPT_WARM, sizeCalculation: () => 1 }),
+      cancel: this.scheduleWarming(loader),
+    }))
+    entries.set(nameOf(variant, item.key), { variant, item, lastRead: this.parts.clock.now() })
+  }
+
+  private scheduleWarming(loader: BoundLoader): () => void {
+    const interval = (loader.refresh?.after ?? 0) / WARM_CHECKS_PER_PERIOD
+    return detached(() => this.parts.clock.schedule(() => this.warmUp(loader), interval, 'background'))
+  }
+
+  private warmUp(loader: BoundLoader): void {
+    const warm = this.warm.get(loader)
+    if (!warm) return
+    const now = this.parts.clock.now()
+    for (const [name, { variant, item, lastRead }] of [...warm.entries.entries()]) {
+      if (now - lastRead >= (loader.refresh?.keepWarmFor ?? 0)) warm.entries.delete(name)
+      else if (now >= (loader.table.find(item.key, variant.key)?.refreshAt ?? -Infinity))
+        this.request(variant, item)
+    }
+    if (warm.entries.size > 0) warm.cancel = this.scheduleWarming(loader)
+    else this.warm.delete(loader)
+  }
+
+  private release(buffer: Buffered): void {
+    buffer.cancel()
+    this.buffers.delete(nameOf(buffer.variant))
+    this.ready.push(buffer)
+    if (this.running < this.parts.settings.limits.maxRefreshes) void detached(() => this.work())
+  }
+
+  private async work(): Promise<void> {
+    this.running++
+    // Leaves the stack of the read that filled the batch, which is to return at once.
+    await undefined
+    for (let next = this.ready.shift(); next; next = this.ready.shift()) {
+      const { variant, items } = next
+      this.parts.events.emit({ type: 'refresh', loader: variant.loader.name, count: items.length })
+      await this.refresh(variant, items)
+      for (const item of items) this.queued.delete(nameOf(variant, item.key))
+    }
+    this.running--
+  }
+}

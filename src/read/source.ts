@@ -1,0 +1,123 @@
+import type { SourceFunction } from '../definition/loader-settings.js'
+import { closedError, FreshloaderError } from '../errors.js'
+import { match } from './match.js'
+import { Failure, type Item, type Parts } from './parts.js'
+import type { Variant } from './variant.js'
+
+/** The request that a `shared: false` fetch serves. */
+interface Caller {
+  readonly context: unknown
+}
+
+/** Calls users' fetch functions. */
+export class Sources {
+  private inFlight = 0
+
+  constructor(private readonly parts: Parts) {}
+
+  /**
+   * Asks each of the loader's sources in turn for what is still missing. Each item gets its value, `null`
+   * (`[]` with `groupBy`) or a Failure. Never rejects.
+   */
+  async fetch(
+    variant: Variant,
+    items: readonly Item[],
+    urgency: Urgency,
+    caller?: Caller,
+  ): Promise<unknown[]> {
+    const { sources, groupBy } = variant.loader
+    const results = await this.ask(sources[0] as SourceFunction, variant, items, urgency, caller)
+    for (const fallback of sources.slice(1)) {
+      const open = [...results.keys()].filter(
+        (at) => results[at] === undefined || results[at] instanceof Failure,
+      )
+      if (open.length === 0) break
+      const more = await this.ask(
+        fallback,
+        variant,
+        open.map((at) => items[at] as Item),
+        urgency,
+        caller,
+      )
+      for (const [index, at] of open.entries()) {
+        // The first failure stands unless a value turns up: the source that failed may have had one.
+        const found = more[index] !== undefined && !(more[index] instanceof Failure)
+        if (found || results[at] === undefined) results[at] = more[index]
+      }
+    }
+    return results.map((result) => result ?? (groupBy ? [] : null))
+  }
+
+  private async ask(
+    source: SourceFunction,
+    variant: Variant,
+    items: readonly Item[],
+    urgency: Urgency,
+    caller: Caller | undefined,
+  ): Promise<unknown[]> {
+    const { clock, events, settings, lifetime } = this.parts
+    const { loader } = variant
+    const failAll = (reason: unknown): Failure[] => new Array(items.length).fill(new Failure(reason, 'batch'))
+    if (lifetime.isClosed) return failAll(closedError(loader.name))
+    if (this.inFlight >= settings.limits.maxFetches) {
+      const message = `${this.inFlight} fetches are in flight. Find out why the source is slow, or raise limits.maxFetches.`
+      return failAll(new FreshloaderError('LIMIT_EXCEEDED', message, { loader: loader.name }))
+    }
+
+    const start = clock.now()
+    let results: unknown[]
+    this.inFlight++
+    try {
+      results = match(loader, items, await this.call(source, variant, items, urgency, caller))
+    } catch (thrown) {
+      results = failAll(thrown)
+    }
+    this.inFlight--
+
+    let failed = 0
+    for (const result of results) if (result instanceof Failure) failed++
+    events.emit({
+      type: 'fetch',
+      loader: loader.name,
+      size: items.length,
+      failed,
+      duration: clock.now() - start,
+    })
+    return results
+  }
+
+  private call(
+    source: SourceFunction,
+    { loader, args, scope }: Variant,
+    items: readonly Item[],
+    urgency: Urgency,
+    caller: Caller | undefined,
+  ): Promise<unknown> {
+    // The controller makes its signal on first use, which most fetches never ask for.
+    const controller = new AbortController()
+    const info = {
+      args,
+      ...(caller ? { context: caller.context } : { scope }),
+      get signal(): AbortSignal {
+        return controller.signal
+      },
+    }
+    return new Promise((resolve, reject) => {
+      const result = source(
+        items.map((item) => item.id),
+        info,
+      )
+      const expire = (): void => {
+        const message = `The fetch did not finish within ${loader.timeout} ms. Check the source, or raise "timeout".`
+        const error = new FreshloaderError('FETCH_TIMEOUT', message, { loader: loader.name })
+        reject(error)
+        controller.abort(error)
+      }
+      const cancel = this.parts.clock.schedule(expire, loader.timeout, urgency)
+      Promise.resolve(result).then(resolve, reject).then(cancel)
+    })
+  }
+}
+
+/** Whether anyone waits for a read. The deadline of one in the background does not keep the process alive. */
+export type Urgency = 'awaited' | 'background'

@@ -1,0 +1,297 @@
+import { chunks, NONE } from '../collections.js'
+import { FreshloaderError, messageOf } from '../errors.js'
+import type { Cached } from '../memory/entry.js'
+import type { StoreSlot } from '../store/store.js'
+import { backoffDelay, sleep } from '../time.js'
+import type { Backoff } from './backoff.js'
+import type { Waiter } from './batch.js'
+import { type Fill, tryFill } from './fill.js'
+import type { Flight } from './flights.js'
+import { type Basis, type Claim, type Levels, storeOutOfReach } from './levels.js'
+import { type Answer, Failure, type Item, type Parts, type ReadMode, usesMemory, usesStore } from './parts.js'
+import { seed } from './seed.js'
+import type { Sources, Urgency } from './source.js'
+import type { Variant } from './variant.js'
+
+const FIRST_POLL_MS = 2
+const LONGEST_POLL_MS = 50
+
+export interface TripParts {
+  readonly parts: Parts
+  readonly levels: Levels
+  readonly sources: Sources
+  readonly backoff: Backoff
+  /** The flight can no longer be joined. */
+  landed(flight: Flight): void
+  /** The waiter joined too late for what the flight brought back. */
+  retry(waiter: Waiter): void
+  refreshDue(item: Item): void
+}
+
+/** Takes some flights of one variant to the store, and those that it cannot answer on to the source. */
+export class Trip {
+  readonly since: number
+  readonly asOf: number
+  readonly flights: Flight[] = []
+  private readonly basis: Basis
+  private readonly toMemory: boolean
+  private readonly toStore: boolean
+  private isSlow = false
+
+  constructor(
+    private readonly host: TripParts,
+    private readonly variant: Variant,
+    private readonly mode: ReadMode,
+    private readonly urgency: Urgency,
+  ) {
+    const { coherence } = host.parts
+    this.basis = host.levels.basis()
+    this.since = this.basis.since
+    this.toMemory = usesMemory(variant.loader, mode)
+    this.toStore = usesStore(variant.loader, mode) && coherence.trustsStore
+    // The store honours whole-loader invalidations only as far as the last catch-up.
+    this.asOf = this.toStore ? coherence.follower.syncedAt : this.basis.asOf
+  }
+
+  add({ id, key }: Item, waiters: Waiter[]): void {
+    const { loader } = this.variant
+    const wantsFallback = this.toMemory && (loader.staleIfError || this.mode === 'source-first')
+    const fallback = wantsFallback ? loader.table.find(key, this.variant.key) : undefined
+    this.flights.push({ id, key, trip: this, waiters, fallback, ticket: undefined, landed: false })
+  }
+
+  welcome(flight: Flight, waiter: Waiter): void {
+    flight.waiters.push(waiter)
+    if (this.isSlow) this.serveStale(flight, waiter, undefined)
+  }
+
+  /** Resolves when all flights have landed. Never rejects. */
+  async run(): Promise<void> {
+    const { clock, settings, lifetime } = this.host.parts
+    const { loader } = this.variant
+    const slowAfter = loader.staleIfError?.slowAfter
+    const cancel =
+      slowAfter === undefined ? undefined : clock.schedule(() => this.turnSlow(), slowAfter, this.urgency)
+    try {
+      lifetime.assertOpen(loader.name)
+      if (this.toStore) await this.viaStore(this.skipResting(this.flights))
+      else if (settings.onStoreError === 'fail' && usesStore(loader, this.mode))
+        throw storeOutOfReach(loader.name)
+      else await this.fetch(this.flights)
+    } catch (thrown) {
+      for (const flight of this.flights) if (!flight.landed) this.fail(flight, new Failure(thrown, 'batch'))
+    }
+    cancel?.()
+  }
+
+  /** IDs that another server has leased are asked for again until its fill arrives, or the wait is up. */
+  private async viaStore(flights: readonly Flight[]): Promise<void> {
+    const { clock, settings, lifetime } = this.host.parts
+    const fetches: Promise<void>[] = []
+    let open = flights
+    // The wait is counted rather than measured, so that it ends even if the clock is frozen.
+    for (let round = 1, waited = 0; open.length > 0; round++) {
+      const { ours, busy } = await this.lookUp(open, round === 1)
+      const waitIsUp = waited >= settings.leaseWait || this.mode === 'source-first' || lifetime.isClosed
+      // In the background, a lease means that another server is already refreshing the entry.
+      if (waitIsUp && this.urgency === 'awaited') for (const flight of busy) ours.push(flight)
+      if (ours.length > 0) fetches.push(this.fetch(ours))
+      open = waitIsUp ? NONE : busy
+      if (open.length === 0) break
+      const delay = Math.min(backoffDelay(round, FIRST_POLL_MS, LONGEST_POLL_MS), settings.leaseWait - waited)
+      await sleep(clock, delay)
+      waited += delay
+    }
+    await Promise.all(fetches)
+  }
+
+  /** Lands the flights that the store can answer, and sorts the rest by who is to fetch them. */
+  private async lookUp(
+    flights: readonly Flight[],
+    counts: boolean,
+  ): Promise<{ ours: Flight[]; busy: Flight[] }> {
+    const { parts, levels } = this.host
+    const { variant } = this
+    const ours: Flight[] = []
+    const busy: Flight[] = []
+    const corrupt: Flight[] = []
+    const sentAt = parts.clock.now()
+    const slots = await this.claim(flights, this.maxAge())
+    const now = parts.clock.now()
+
+    for (let index = 0; index < slots.length; index++) {
+      const flight = flights[index] as Flight
+      const slot = slots[index] as StoreSlot
+      const wanted = slot.ticket === undefined || variant.loader.staleIfError || this.mode === 'source-first'
+      const found = slot.entry && wanted ? levels.decode(variant, slot.entry, sentAt, this.asOf) : undefined
+      if (slot.ticket !== undefined) {
+        flight.ticket = slot.ticket
+        flight.fallback = found ?? flight.fallback
+        ;(slot.busy ? busy : ours).push(flight)
+      } else if (found) {
+        if (this.toMemory) levels.remember(variant, flight, found, this, now)
+        if (found.refreshAt < found.freshUntil && now >= found.refreshAt && this.urgency === 'awaited') {
+          this.host.refreshDue(flight)
+        }
+        this.land(flight, { from: 'store', value: found.value }, found.dependencies)
+      } else (slot.entry ? corrupt : ours).push(flight)
+    }
+
+    if (corrupt.length > 0) {
+      for (const [index, slot] of (await this.claim(corrupt, 0)).entries()) {
+        const flight = corrupt[index] as Flight
+        flight.ticket = slot.ticket
+        ours.push(flight)
+      }
+    }
+    if (counts && this.urgency === 'awaited') {
+      const loader = variant.loader.name
+      const misses = ours.length + busy.length
+      if (misses > 0) parts.events.emit({ type: 'miss', loader, level: 'store', count: misses })
+      if (misses < slots.length)
+        parts.events.emit({ type: 'hit', loader, level: 'store', count: slots.length - misses })
+    }
+    return { ours, busy }
+  }
+
+  /** If the store fails, the slots are empty: the flights go to the source, and have no ticket to fill with. */
+  private claim(flights: readonly Flight[], maxAge: number): Promise<StoreSlot[]> {
+    const { parts, levels } = this.host
+    // Nobody waits for a refresh, so its lease can cover the whole fetch.
+    const lease = this.urgency === 'background' ? this.variant.loader.timeout : undefined
+    return levels.readStore(this.variant, flights, maxAge, lease).catch((error) => {
+      if (parts.settings.onStoreError === 'fail') throw error
+      return flights.map(() => ({}))
+    })
+  }
+
+  /** The age from which a stored entry does not satisfy this trip. */
+  private maxAge(): number {
+    const { refresh, jitter } = this.variant.loader
+    if (this.mode === 'source-first') return 0
+    return refresh && this.urgency === 'background' ? refresh.after * (1 - jitter) : Infinity
+  }
+
+  private async fetch(flights: readonly Flight[]): Promise<void> {
+    const awake = this.skipResting(flights)
+    if (awake.length < flights.length)
+      this.publish(
+        flights.filter((flight) => flight.landed),
+        NONE,
+      )
+    await Promise.all(chunks(awake, this.variant.loader.maxBatchSize).map((part) => this.fetchPart(part)))
+  }
+
+  private async fetchPart(flights: readonly Flight[]): Promise<void> {
+    const { parts, levels, sources, backoff } = this.host
+    const { variant } = this
+    const results = await sources.fetch(variant, flights, this.urgency)
+    const now = parts.clock.now()
+    const hidden = new Set<Failure>()
+
+    const fills = flights.map((flight, index): Fill | undefined => {
+      const fill = tryFill(parts, variant, flight, results[index], { toStore: flight.ticket !== undefined })
+      if (fill instanceof Failure) {
+        if (flight.fallback || this.urgency === 'background') backoff.failed(variant, flight.key, fill, now)
+        if (!this.fail(flight, fill)) hidden.add(fill)
+        return undefined
+      }
+      backoff.succeeded(variant, flight.key)
+      if (this.toMemory) levels.rememberFill(fill, this.basis, now)
+      if (this.land(flight, { from: 'source', value: fill.value }, fill.dependencies) && !flight.ticket) {
+        parts.events.emit({ type: 'discard', loader: variant.loader.name, count: 1 })
+      }
+      return fill
+    })
+
+    for (const { reason: cause } of hidden) {
+      const message = `The source failed, and a cached value stays in use: ${messageOf(cause)}`
+      parts.events.report(
+        new FreshloaderError('FETCH_FAILED', message, { loader: variant.loader.name, cause }),
+      )
+    }
+    this.publish(flights, fills)
+    if (variant.loader.seeds && !parts.lifetime.isClosed) {
+      const fetched = fills.filter((fill) => fill !== undefined)
+      parts.lifetime.track(seed(parts, levels, fetched, this.basis, this.mode))
+    }
+  }
+
+  /** Off the response path. Every ticket goes back, fill or not, or other servers would wait out its lease. */
+  private publish(flights: readonly Flight[], fills: readonly (Fill | undefined)[]): void {
+    const claims: Claim[] = []
+    for (const [index, item] of flights.entries()) {
+      if (item.ticket) claims.push({ variant: this.variant, item, ticket: item.ticket, fill: fills[index] })
+    }
+    // The store's failures have been reported, and `track` keeps them from going unhandled.
+    if (claims.length > 0) this.host.parts.lifetime.track(this.host.levels.write(claims, this, 'before'))
+  }
+
+  /** Answers the waiters, and returns whether an invalidation overtook the flight. */
+  private land(flight: Flight, answer: Answer, dependencies: readonly string[]): boolean {
+    const overtaken = this.host.levels.overtaken(this, this.variant, flight, dependencies)
+    this.end(flight)
+    for (const waiter of flight.waiters) {
+      // Dependencies were not known when it joined, so it may have come after their invalidation.
+      if (overtaken && waiter.batch.since > this.since) this.host.retry(waiter)
+      else waiter.batch.answer(waiter.index, answer)
+    }
+    return overtaken
+  }
+
+  /** Returns whether any waiter got the error, rather than a fallback. */
+  private fail(flight: Flight, failure: Failure): boolean {
+    let seen = false
+    this.end(flight)
+    for (const waiter of flight.waiters) {
+      if (this.serveStale(flight, waiter, failure)) continue
+      waiter.batch.answer(waiter.index, { from: 'failed', failure })
+      seen = true
+    }
+    return seen
+  }
+
+  private end(flight: Flight): void {
+    flight.landed = true
+    this.host.landed(flight)
+  }
+
+  /** Lands the flights that failed a moment ago and have a fallback, and returns the others. */
+  private skipResting(flights: readonly Flight[]): readonly Flight[] {
+    if (!this.variant.loader.staleIfError) return flights
+    const now = this.host.parts.clock.now()
+    return flights.filter((flight) => {
+      const failure = this.host.backoff.resting(this.variant, flight.key, now)
+      if (!failure || !flight.waiters.every((waiter) => this.fallbackFor(flight, waiter, now))) return true
+      this.fail(flight, failure)
+      return false
+    })
+  }
+
+  private turnSlow(): void {
+    this.isSlow = true
+    for (const flight of this.flights) {
+      if (!flight.landed) for (const waiter of flight.waiters) this.serveStale(flight, waiter, undefined)
+    }
+  }
+
+  private serveStale(flight: Flight, waiter: Waiter, failure: Failure | undefined): boolean {
+    const now = this.host.parts.clock.now()
+    const fallback = this.fallbackFor(flight, waiter, now)
+    if (!fallback) return false
+    const expiredFor = Math.max(0, now - fallback.freshUntil)
+    const info = failure
+      ? ({ reason: 'error', error: failure.reason, expiredFor } as const)
+      : ({ reason: 'slow', expiredFor } as const)
+    waiter.batch.answer(waiter.index, { from: 'stale', value: fallback.value, info })
+    return true
+  }
+
+  private fallbackFor(flight: Flight, waiter: Waiter, now: number): Cached | undefined {
+    const { fallback } = flight
+    if (!fallback || now >= fallback.keepUntil || fallback.asOf <= waiter.batch.view.horizon) return undefined
+    return this.host.levels.overtaken(this, this.variant, flight, fallback.dependencies)
+      ? undefined
+      : fallback
+  }
+}

@@ -1,0 +1,46 @@
+import { callback, oneOf, optional, options } from '../definition/check.js'
+import type { Listener } from '../observe/events.js'
+import type { View } from '../read/parts.js'
+import type { Reader } from '../read/reader.js'
+import { RequestLoader } from './loader.js'
+
+const checkOptions = options({
+  read: optional(
+    oneOf('cache-first', 'skip-memory', 'skip-store', 'source-only', 'source-first'),
+    'cache-first',
+  ),
+  onEvent: optional(callback<Listener>()),
+})
+
+const DEFAULTS = checkOptions(undefined, { path: '' })
+
+/** Returns `forRequest`. Loaders are getters on a shared prototype, so a request pays only for those it uses. */
+export function requestFactory(reader: Reader): (context?: unknown, given?: unknown) => Promise<object> {
+  const { loaders, coherence, lifetime } = reader.parts
+  const VIEW = Symbol('view')
+
+  class Loaders {
+    declare readonly [VIEW]: View
+    constructor(view: View) {
+      this[VIEW] = view
+    }
+  }
+
+  for (const [name, loader] of loaders) {
+    Object.defineProperty(Loaders.prototype, name, {
+      enumerable: true,
+      get(this: Loaders): RequestLoader {
+        const value = new RequestLoader(reader, loader, this[VIEW])
+        Object.defineProperty(this, name, { value, enumerable: true })
+        return value
+      },
+    })
+  }
+
+  return async (context, given) => {
+    lifetime.assertOpen()
+    const { read, onEvent } =
+      given === undefined ? DEFAULTS : checkOptions(given, { path: 'forRequest options' })
+    return new Loaders({ mode: read, horizon: await coherence.horizon(), context, listener: onEvent })
+  }
+}
