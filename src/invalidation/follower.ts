@@ -5,6 +5,9 @@ import type { LogPage } from '../store/store.js'
 import { afterTick, type Clock } from '../time.js'
 import { EVERYTHING } from '../values/subjects.js'
 
+/** Past this many pages, writers are outrunning us. Dropping memory is then the only way to catch up. */
+const MAX_PAGES = 50
+
 export interface FollowerParts {
   readonly store: StoreClient
   readonly clock: Clock
@@ -49,8 +52,9 @@ export class Follower {
     const sentAt = clock.now()
     try {
       let page: LogPage
+      let pages = 0
       do {
-        page = await store.catchUp()
+        page = await store.catchUp(++pages > MAX_PAGES ? undefined : store.cursor)
         this.apply(page)
       } while (page.status === 'partial')
       this.syncedAt = sentAt

@@ -1,6 +1,7 @@
 import { chunks } from '../collections.js'
 import { FreshloaderError, messageOf } from '../errors.js'
 import type { Events } from '../observe/events.js'
+import { inTurns } from '../store/in-turns.js'
 import { mergePerTick } from '../store/merge.js'
 import { MAX_CALL_SIZE } from '../store/store.js'
 import { backoffDelay, type Clock, detached } from '../time.js'
@@ -61,6 +62,7 @@ export class Outbox {
   private draining: Promise<void> | undefined
   private cancelRetry: (() => void) | undefined
   private failures = 0
+  private lastFailure: unknown
   private closed = false
 
   constructor(private readonly parts: OutboxParts) {
@@ -74,18 +76,8 @@ export class Outbox {
 
   /** Resolves with whether the store has them all. Never rejects. */
   async send(subjects: readonly string[]): Promise<boolean> {
-    if (this.isBehind && !this.parts.isResponsive()) {
-      this.keep(subjects, new Error('the store is not answering'))
-      void this.drain()
-      return false
-    }
-    const parts = chunks(subjects, MAX_CALL_SIZE).map((part) =>
-      this.sendMerged(part).then(
-        () => true,
-        () => false,
-      ),
-    )
-    return (await Promise.all(parts)).every(Boolean)
+    const parts = await inTurns(chunks(subjects, MAX_CALL_SIZE), (part) => this.sendPart(part))
+    return parts.every(Boolean)
   }
 
   /** Retries now, rather than when the backoff ends. Never rejects. */
@@ -100,6 +92,18 @@ export class Outbox {
     await this.draining
     await this.drain()
     return this.backlog.take()
+  }
+
+  private async sendPart(subjects: readonly string[]): Promise<boolean> {
+    if (this.isBehind && !this.parts.isResponsive() && !this.closed) {
+      this.keep(subjects, this.lastFailure)
+      void this.drain()
+      return false
+    }
+    return this.sendMerged(subjects).then(
+      () => true,
+      () => false,
+    )
   }
 
   private readonly sendMerged = mergePerTick<readonly string[], never>(
@@ -137,6 +141,7 @@ export class Outbox {
 
   private keep(subjects: readonly string[], cause: unknown): void {
     this.backlog.add(subjects)
+    this.lastFailure = cause
     if (!this.closed) {
       const delay = backoffDelay(this.failures + 1, FIRST_RETRY_MS, LONGEST_RETRY_MS)
       const retry = (): void => {
@@ -145,9 +150,12 @@ export class Outbox {
       }
       this.cancelRetry ??= this.parts.clock.schedule(retry, delay, 'background')
     }
+    const outlook = this.closed
+      ? 'The cache is closed, so it is not retried; until the entry expires'
+      : 'It applies on this server and is being retried; until it lands'
     const message =
-      `An invalidation has not reached the store: ${messageOf(cause)}. It applies on this server and is ` +
-      'being retried; until it lands, other servers may answer with the old value.'
+      `An invalidation has not reached the store: ${messageOf(cause)}. ${outlook}, ` +
+      'other servers may answer with the old value.'
     this.parts.events.report(new FreshloaderError('UNDELIVERED', message, { cause }))
   }
 }

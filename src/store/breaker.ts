@@ -12,6 +12,7 @@ export class Breaker {
   private strikes = 0
   private lastFailure: unknown
   private state: 'closed' | 'open' | 'half-open' = 'closed'
+  private hasProbed = false
   private cancelCoolDown: (() => void) | undefined
 
   constructor(private readonly clock: Clock) {}
@@ -41,8 +42,14 @@ export class Breaker {
     }
   }
 
+  /** Ends the first cool-down early. Only the first, or a store that is always late would be waited for always. */
+  probeSoon(): void {
+    if (this.state === 'open' && !this.hasProbed) this.halfOpen()
+  }
+
   reset(): void {
     this.strikes = 0
+    this.hasProbed = false
     this.state = 'closed'
     this.cancelCoolDown?.()
     this.cancelCoolDown = undefined
@@ -53,10 +60,13 @@ export class Breaker {
     this.strikes += thrown instanceof StoreTimeout ? TIMEOUT_STRIKES : 1
     if (this.strikes < STRIKES_TO_OPEN || this.cancelCoolDown) return
     this.state = 'open'
-    const halfOpen = (): void => {
-      this.state = 'half-open'
-      this.cancelCoolDown = undefined
-    }
-    this.cancelCoolDown = this.clock.schedule(halfOpen, COOL_DOWN_MS, 'background')
+    this.cancelCoolDown = this.clock.schedule(() => this.halfOpen(), COOL_DOWN_MS, 'background')
+  }
+
+  private halfOpen(): void {
+    this.state = 'half-open'
+    this.hasProbed = true
+    this.cancelCoolDown?.()
+    this.cancelCoolDown = undefined
   }
 }

@@ -2,6 +2,7 @@ import { chunks } from '../collections.js'
 import { FreshloaderError, messageOf } from '../errors.js'
 import type { Events } from '../observe/events.js'
 import { escapeText } from '../values/keys.js'
+import { inTurns } from './in-turns.js'
 import { mergePerTick } from './merge.js'
 import {
   type LogPage,
@@ -30,8 +31,8 @@ export class StoreClient {
     this.namespace = escapeText(namespace)
   }
 
-  catchUp(): Promise<LogPage> {
-    return this.attempt('read the log', () => this.store.catchUp(this.namespace, this.cursor))
+  catchUp(from: unknown): Promise<LogPage> {
+    return this.attempt('read the log', () => this.store.catchUp(this.namespace, from))
   }
 
   /** Not reported here: the outbox has more to say about it. */
@@ -41,15 +42,15 @@ export class StoreClient {
 
   read(read: StoreRead): Promise<StoreSlot[]> {
     if (read.ids.length <= MAX_CALL_SIZE) return this.readPart(read)
-    const parts = chunks(read.ids, MAX_CALL_SIZE).map((ids) => this.readPart({ ...read, ids }))
-    return Promise.all(parts).then((slots) => slots.flat())
+    const parts = chunks(read.ids, MAX_CALL_SIZE)
+    return inTurns(parts, (ids) => this.readPart({ ...read, ids })).then((slots) => slots.flat())
   }
 
   async stamp(subjects: readonly string[], hold: number): Promise<Map<string, string>> {
-    const parts = chunks(subjects, MAX_CALL_SIZE).map((part) =>
+    const parts = await inTurns(chunks(subjects, MAX_CALL_SIZE), (part) =>
       this.attempt('take stamps', () => this.store.stamp(this.namespace, part, hold)),
     )
-    const stamps = (await Promise.all(parts)).flat()
+    const stamps = parts.flat()
     return new Map(subjects.map((subject, index) => [subject, stamps[index] as string]))
   }
 
@@ -64,7 +65,7 @@ export class StoreClient {
       parts.at(-1)?.push(write)
       room -= weighWrite(write)
     }
-    return (await Promise.all(parts.map(this.writePart))).flat()
+    return (await inTurns(parts, this.writePart)).flat()
   }
 
   lock(name: string, owner: string, ttl: number): Promise<boolean> {
@@ -78,7 +79,13 @@ export class StoreClient {
   private readonly readPart = mergePerTick<StoreRead, StoreSlot[]>(
     MAX_CALL_SIZE,
     (read) => read.ids.length,
-    (reads) => this.attempt('read entries', () => this.store.read(this.namespace, this.cursor, reads)),
+    (reads) =>
+      this.attempt('read entries', async () => {
+        const slots = await this.store.read(this.namespace, this.cursor, reads)
+        // An ID without a slot would wait for ever.
+        if (reads.every((read, index) => slots[index]?.length === read.ids.length)) return slots
+        throw new Error('it did not return one slot for each ID. Check it with freshloader/conformance')
+      }),
   )
 
   private readonly writePart = mergePerTick<StoreWrite[], boolean[]>(

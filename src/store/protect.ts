@@ -17,9 +17,10 @@ export function protect(store: Store, timeout: number, clock: Clock): ProtectedS
   const entries = new Breaker(clock)
   const invalidations = new Breaker(clock)
 
-  // A late answer shows that the store is back, which ends an outage sooner than the next probe would.
+  // A late answer suggests that the store is back, so a short stall need not cost a whole cool-down.
   const recovered = (): void => {
-    for (const breaker of [log, entries, invalidations]) breaker.reset()
+    log.probeSoon()
+    entries.probeSoon()
   }
 
   const breakers: StoreMiddleware = async (call, next) => {

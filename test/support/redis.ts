@@ -4,7 +4,23 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { type AddressInfo, createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { setTimeout } from 'node:timers/promises'
 import { Redis, type RedisOptions } from 'ioredis'
+
+const READY = /Ready to accept connections|\+monitor master/
+
+/** Polls a condition that waits on a real process. A throw counts as not yet. */
+export async function until(what: string, check: () => unknown, limit = 50_000): Promise<void> {
+  const end = performance.now() + limit
+  for (let cause: unknown; ; await setTimeout(20)) {
+    try {
+      if (await check()) return
+    } catch (thrown) {
+      cause = thrown
+    }
+    if (performance.now() > end) throw new Error(`Gave up waiting until ${what}.`, { cause })
+  }
+}
 
 export async function freePort(): Promise<number> {
   const server = createServer().listen(0, '127.0.0.1')
@@ -30,9 +46,11 @@ export class RedisServer {
   }
 
   /** Also restarts it after `kill`, on the same port and files. */
-  async start(): Promise<this> {
+  async start(...extra: string[]): Promise<this> {
     const defaults = ['--port', `${this.port}`, '--bind', '127.0.0.1', '--save', '', '--dir', this.directory]
-    const child = spawn('redis-server', [...defaults, ...this.args], { stdio: ['ignore', 'pipe', 'inherit'] })
+    const child = spawn('redis-server', this.commandLine([...defaults, ...this.args, ...extra]), {
+      stdio: ['ignore', 'pipe', 'inherit'],
+    })
     this.process = child
     let output = ''
     await new Promise<void>((resolve, reject) => {
@@ -41,12 +59,37 @@ export class RedisServer {
       )
       child.on('exit', () => reject(new Error(`redis-server exited:\n${output}`)))
       child.stdout?.on('data', (data) => {
-        if (output.includes('Ready to accept connections')) return
+        if (READY.test(output)) return
         output += data
-        if (output.includes('Ready to accept connections')) resolve()
+        if (READY.test(output)) resolve()
       })
     })
     return this
+  }
+
+  protected commandLine(args: string[]): string[] {
+    return args
+  }
+
+  /** Runs one command on a connection of its own. */
+  async call(command: string, ...args: (string | number | Buffer)[]): Promise<unknown> {
+    const client = new Redis({ host: '127.0.0.1', port: this.port, protocol: 2, retryStrategy: () => null })
+    client.on('error', () => {})
+    return client.call(command, ...args).finally(() => client.disconnect())
+  }
+
+  /** Waits until this replica has all that its primary had at the time of the call. */
+  async caughtUpWith(primary: RedisServer): Promise<void> {
+    const offset = (info: unknown) => Number(/master_repl_offset:(\d+)/.exec(String(info))?.[1])
+    const target = offset(await primary.call('INFO', 'replication'))
+    await until('a replica has caught up', async () => {
+      const info = String(await this.call('INFO', 'replication'))
+      return (
+        info.includes(`master_port:${primary.port}`) &&
+        info.includes('link_status:up') &&
+        offset(info) >= target
+      )
+    })
   }
 
   /** A client that `stop` disconnects. */

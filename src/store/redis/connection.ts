@@ -47,6 +47,7 @@ export class Connection {
   readonly isCluster: boolean
   /** The client adds it to KEYS, but not to names that a script builds. */
   readonly keyPrefix: string
+  private readonly sentTo = new Map<string | undefined, Set<Script>>()
 
   constructor(private readonly client: RedisClient) {
     this.isCluster = client.isCluster === true
@@ -62,7 +63,14 @@ export class Connection {
     const byNode = new Map<string | undefined, Invocation[]>()
     for (const invocation of invocations) obtain(byNode, this.nodeOf(invocation), () => []).push(invocation)
     const results = new Map<Invocation, unknown>()
-    await Promise.all(Array.from(byNode.values(), (group) => this.runGroup(group, results, false)))
+    const runs = Array.from(byNode, ([node, group]) =>
+      this.runGroup(
+        group,
+        results,
+        obtain(this.sentTo, node, () => new Set()),
+      ),
+    )
+    await Promise.all(runs)
     return invocations.map((invocation) => results.get(invocation))
   }
 
@@ -81,34 +89,36 @@ export class Connection {
     return slots?.[slotOf(this.keyPrefix + keys[0])]?.[0]
   }
 
+  /** `sent` holds the scripts whose source the node should have by now. */
   private async runGroup(
     group: Invocation[],
     results: Map<Invocation, unknown>,
-    load: boolean,
+    sent: Set<Script>,
   ): Promise<void> {
-    const replies = await this.send(group, load)
+    const replies = await this.send(group, sent)
     const unknownScript: Invocation[] = []
     const rerouted: Invocation[] = []
     for (const [index, invocation] of group.entries()) {
       const [error, result] = replies[index] ?? [new Error('Redis sent no reply')]
       if (!error) results.set(invocation, result)
-      else if (!load && messageOf(error).startsWith('NOSCRIPT')) unknownScript.push(invocation)
+      else if (messageOf(error).startsWith('NOSCRIPT')) unknownScript.push(invocation)
       else if (group.length > 1 && REROUTED.test(messageOf(error))) rerouted.push(invocation)
       else throw explain(error)
     }
     if (unknownScript.length + rerouted.length === 0) return
     // The client follows a redirect only when it applies to a whole pipeline.
-    const retries = rerouted.map((invocation) => this.runGroup([invocation], results, load))
-    if (unknownScript.length > 0) retries.push(this.runGroup(unknownScript, results, true))
+    const retries = rerouted.map((invocation) => this.runGroup([invocation], results, sent))
+    // This ends, because the first of each retry carries its source.
+    if (unknownScript.length > 0) retries.push(this.runGroup(unknownScript, results, new Set()))
     await Promise.all(retries)
   }
 
-  private async send(group: readonly Invocation[], load: boolean): Promise<readonly Reply[]> {
-    const commands = group.map(({ script, keys, args }) =>
-      load
-        ? ['evalBuffer', script.source, keys.length, keys, args]
-        : ['evalshaBuffer', script.sha, keys.length, keys, args],
-    )
+  private async send(group: readonly Invocation[], sent: Set<Script>): Promise<readonly Reply[]> {
+    const commands = group.map(({ script, keys, args }) => {
+      if (sent.has(script)) return ['evalshaBuffer', script.sha, keys.length, keys, args]
+      sent.add(script)
+      return ['evalBuffer', script.source, keys.length, keys, args]
+    })
     try {
       return (await this.client.pipeline(commands).exec()) ?? []
     } catch (thrown) {

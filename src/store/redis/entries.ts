@@ -27,7 +27,8 @@ const NO_TICKET = 0
 const BUSY = 2
 const FOREVER = 2 ** 40
 
-const whole = (ms: number): string => String(Math.max(1, Math.ceil(ms)))
+/** Milliseconds as Redis takes them: whole, positive and without an exponent. */
+export const whole = (ms: number): string => String(Math.min(Math.max(1, Math.ceil(ms)), FOREVER))
 
 /** Entries, their stamps and their leases. */
 export class RedisEntries {

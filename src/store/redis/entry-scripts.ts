@@ -7,8 +7,11 @@ export const HEADER_BYTES = 48
 export const TOKEN_BYTES = 12
 
 const STAMPS = `
-local function valid(stamp)
-  return stamp and #stamp == 12 and string.find(stamp, '^%x+$')
+-- A stamp's key holds its token, then the server that made it. One that came from a snapshot or another
+-- primary counts as gone, because its deletion may have been lost.
+local function tokenIn(value)
+  local stamp = value and string.sub(value, 1, 12)
+  return isToken(stamp) and value == stamp .. server and stamp
 end
 
 -- A stamp must outlive its entries, so its life is only ever extended.
@@ -16,12 +19,13 @@ local function hold(key, ms)
   if redis.call('PTTL', key) < tonumber(ms) then redis.call('PEXPIRE', key, ms) end
 end
 
-local function take(key, stamp, ms)
-  if valid(stamp) then
+local function take(key, value, ms)
+  local stamp = tokenIn(value)
+  if stamp then
     hold(key, ms)
     return stamp
   end
-  redis.call('SET', key, token(), 'PX', ms)
+  redis.call('SET', key, token() .. server, 'PX', ms)
   return token()
 end`
 
@@ -42,7 +46,8 @@ local function dependenciesHold(entry)
   local stop = string.find(entry, '\\n', 49, true)
   if not stop then return false end
   for item in string.gmatch(string.sub(entry, 49, stop - 1), '%S+') do
-    if redis.pcall('GET', prefix .. string.sub(item, 13) .. '}') ~= string.sub(item, 1, 12) then return false end
+    local value = redis.call('MGET', prefix .. string.sub(item, 13) .. '}')[1]
+    if value ~= string.sub(item, 1, 12) .. server then return false end
   end
   return true
 end
@@ -58,7 +63,7 @@ for arg = 3, #ARGV, 5 do
     local freshUntil, storedAt, leasedUntil = 0, 0, 0
     if stamp and entry and #entry > 48 then
       local a, b, c, d, e = unpackHeader('>c12c12ddd', entry)
-      if a == stamp and b == generation and (byte(entry, 49) == 10 or prefix == '' or dependenciesHold(entry)) then
+      if a .. server == stamp and b == generation and (byte(entry, 49) == 10 or prefix == '' or dependenciesHold(entry)) then
         freshUntil, storedAt, leasedUntil = c, d, e
       end
     end
@@ -96,7 +101,7 @@ for key = 1, #KEYS, 2 do
   local stamps, seen, lease, freshFor, keepFor, overwrite =
     string.match(ARGV[key + 1], '^(%S+) (%S+) (%S+) (%d+) (%d+) (%d)$')
   local entry, body, result = values[key + 1], ARGV[key + 2], '0'
-  if stamps and values[key] == string.sub(stamps, 1, 12) then
+  if stamps and values[key] == string.sub(stamps, 1, 12) .. server then
     local storedAt, leasedUntil = 0, 0
     if entry and #entry > 48 and string.sub(entry, 1, 24) == stamps then
       storedAt, leasedUntil = struct.unpack('>dd', entry, 33)
@@ -125,7 +130,7 @@ export const STAMP = script(
   `
 local stamps = redis.call('MGET', unpack(KEYS))
 for i = 1, #KEYS do
-  stamps[i] = ARGV[2] ~= '0' and take(KEYS[i], stamps[i], ARGV[2]) or stamps[i] or ''
+  stamps[i] = ARGV[2] ~= '0' and take(KEYS[i], stamps[i], ARGV[2]) or tokenIn(stamps[i]) or ''
 end
 return stamps`,
 )

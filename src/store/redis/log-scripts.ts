@@ -4,16 +4,6 @@ import { PRELUDE, script } from './script.js'
 const LOG = `
 local log, state = KEYS[1], KEYS[2]
 
--- The server's replication ID changes with every restart and failover. It stays empty if INFO is denied.
-local server = ''
-local info = redis.pcall('INFO', 'replication')
-if type(info) == 'string' then
-  if string.find(info, 'role:slave', 1, true) then
-    return redis.error_reply('READONLY This server is a replica.')
-  end
-  server = string.match(info, 'master_replid:(%x+)') or ''
-end
-
 local function append(origin, subjects)
   -- A script that has begun to write may go on when Redis is out of memory, and XTRIM is always let in.
   redis.call('XTRIM', log, 'MAXLEN', '~', ARGV[3])
@@ -32,21 +22,29 @@ local function lost(position)
   return newest ~= nil and newest[1] ~= position
 end
 
--- Invalidates the namespace unless this Redis provably has every invalidation. Returns the epoch and version.
-local function verify(position)
-  local known = redis.pcall('HMGET', state, 'epoch', 'version', 'server')
-  local length = redis.pcall('XLEN', log)
-  if type(length) ~= 'number' then
-    redis.call('DEL', log)
-    length = 0
-  end
-  if length > 0 and known[1] and #known[1] == 12 and known[2] and (server == '' or known[3] == server)
-    and not lost(position) and not lost(ARGV[2]) then
-    return known[1], known[2]
-  end
+local function startOver()
   newEpoch()
   append('-', '*')
   return token(), token()
+end
+
+-- Returns nil for a key of the wrong type, and deletes it. Any other error, such as a denied command, is raised.
+local function inspect(command, key, ...)
+  local reply = redis.pcall(command, key, ...)
+  if type(reply) ~= 'table' or not reply.err then return reply end
+  if not string.find(reply.err, 'WRONGTYPE', 1, true) then redis.call(command, key, ...) end
+  redis.call('DEL', key)
+end
+
+-- Invalidates the namespace unless this Redis provably has every invalidation. Returns the epoch and version.
+local function verify()
+  local known = inspect('HMGET', state, 'epoch', 'version', 'server') or {}
+  local length = inspect('XLEN', log) or 0
+  if length > 0 and isToken(known[1]) and isToken(known[2]) and (server == '' or known[3] == server)
+    and not lost(ARGV[2]) then
+    return known[1], known[2]
+  end
+  return startOver()
 end`
 
 /**
@@ -58,13 +56,14 @@ export const CATCH_UP = script(
   LOG,
   `
 local position, size = ARGV[4], tonumber(ARGV[7])
-local epoch, version = verify(position)
+local epoch, version = verify()
 local page = epoch == ARGV[5] and redis.call('XRANGE', log, position, '+', 'COUNT', size) or {}
 local status, records = #page == size and 'partial' or 'complete', {}
 if page[1] and page[1][1] == position then
   position = page[#page][1]
   for i = 2, #page do records[i - 1] = page[i][2] end
 else
+  if lost(position) then epoch, version = startOver() end
   status, position = 'gap', redis.call('XREVRANGE', log, '+', '-', 'COUNT', 1)[1][1]
 end
 return { status, position, epoch, version, version == ARGV[6] and {} or redis.call('HGETALL', state), records }`,
@@ -75,7 +74,7 @@ export const INVALIDATE = script(
   PRELUDE,
   LOG,
   `
-verify('')
+verify()
 if #KEYS > 2 then redis.call('DEL', unpack(KEYS, 3)) end
 local position = append(ARGV[4], ARGV[5])
 for i = 6, #ARGV do

@@ -21,7 +21,9 @@ export interface Cursor {
 
 export function generationOf(cursor: Cursor, loader: string): string {
   const generation = cursor.state.get(`loader:${loader}`)
-  return generation !== undefined && /^[\da-f]{12}$/.test(generation) ? generation : cursor.epoch
+  if (generation === undefined) return cursor.epoch
+  // For garbage, the epoch would bring back entries from before the loader's invalidation. The version cannot.
+  return /^[\da-f]{12}$/.test(generation) ? generation : cursor.version
 }
 
 type CatchUpReply = [Buffer, Buffer, Buffer, Buffer, Buffer[], Buffer[][]]

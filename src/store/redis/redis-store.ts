@@ -1,7 +1,7 @@
 import { count, implementing, optional, options } from '../../definition/check.js'
 import type { Store } from '../store.js'
 import { Connection, type RedisClient } from './connection.js'
-import { RedisEntries } from './entries.js'
+import { RedisEntries, whole } from './entries.js'
 import { LOCK, UNLOCK } from './entry-scripts.js'
 import { lockKey } from './keys.js'
 import { type Cursor, RedisLog } from './log.js'
@@ -32,8 +32,7 @@ export function redisStore(client: RedisClient, given?: RedisStoreOptions): Stor
     read: (namespace, cursor, reads) => entries.read(namespace, cursor as Cursor, reads),
     stamp: (namespace, subjects, hold) => entries.stamp(namespace, subjects, Math.max(1, hold)),
     write: (namespace, writes) => entries.write(namespace, writes),
-    lock: (namespace, name, owner, ttl) =>
-      onLock(LOCK, lockKey(namespace, name), [owner, `${Math.ceil(ttl)}`]),
+    lock: (namespace, name, owner, ttl) => onLock(LOCK, lockKey(namespace, name), [owner, whole(ttl)]),
     unlock: (namespace, name, owner) => onLock(UNLOCK, lockKey(namespace, name), [owner]),
   }
 }

@@ -16,6 +16,21 @@ export const PRELUDE = `
 local time = redis.call('TIME')
 local now = time[1] * 1000000 + time[2]
 
+-- The start of the replication ID, which changes with every restart and failover. Empty if INFO is denied.
+local server = ''
+local info = redis.pcall('INFO', 'replication')
+if type(info) == 'string' then
+  if string.find(info, 'role:slave', 1, true) then
+    return redis.error_reply('READONLY This server is a replica.')
+  end
+  local _, label = string.find(info, 'master_replid:', 1, true)
+  if label then server = string.sub(info, label + 1, label + 12) end
+end
+
+local function isToken(text)
+  return text and #text == 12 and string.find(text, '^[0-9a-f]+$')
+end
+
 -- Mixed with the time, so that a command that is sent twice does not bring a deleted token back.
 local fresh
 local function token()

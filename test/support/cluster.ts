@@ -1,0 +1,122 @@
+import { Cluster, type ClusterOptions } from 'ioredis'
+import { freePort, type RedisServer, startRedis, until } from './redis.js'
+
+const SLOTS = 16_384
+const SHARDS = 3
+
+export interface Shard {
+  primary: RedisServer
+  replica?: RedisServer
+}
+
+const idOf = async (node: RedisServer) => String(await node.call('CLUSTER', 'MYID'))
+
+/** A real Redis Cluster of three shards. It fails over only when told to, so a busy machine cannot cause it. */
+export class RedisCluster {
+  readonly shards: Shard[] = []
+  readonly nodes: RedisServer[] = []
+  private readonly moved = new Map<number, Shard>()
+  private readonly clients: { disconnect(): void }[] = []
+
+  get seeds() {
+    return this.nodes.map(({ port }) => ({ host: '127.0.0.1', port }))
+  }
+
+  /** A client that `stop` disconnects. */
+  client(options: ClusterOptions = {}, Client = Cluster): Cluster {
+    const client = new Client(this.seeds, options)
+    client.on('error', () => {})
+    this.clients.push(client)
+    return client
+  }
+
+  shardOf(slot: number): Shard {
+    return this.moved.get(slot) ?? this.shards[Math.floor(slot / Math.ceil(SLOTS / SHARDS))]
+  }
+
+  async start(replicas: boolean): Promise<void> {
+    const busPorts: number[] = []
+    for (let count = replicas ? 2 * SHARDS : SHARDS; count > 0; count--) {
+      busPorts.push(await freePort())
+      const args = `--cluster-enabled yes --cluster-port ${busPorts.at(-1)} --cluster-node-timeout 600000`
+      const more = '--repl-diskless-sync-delay 0 --cluster-allow-replica-migration no'
+      this.nodes.push(await startRedis(...`${args} ${more}`.split(' ')))
+    }
+    const size = Math.ceil(SLOTS / SHARDS)
+    for (const [index, node] of this.nodes.entries()) {
+      await node.call('CLUSTER', 'SET-CONFIG-EPOCH', index + 1)
+      if (index >= SHARDS) continue
+      await node.call('CLUSTER', 'ADDSLOTSRANGE', index * size, Math.min((index + 1) * size, SLOTS) - 1)
+      this.shards.push({ primary: node, replica: this.nodes[index + SHARDS] })
+    }
+    for (const [index, node] of this.nodes.entries()) {
+      for (const other of this.nodes.slice(0, index))
+        await other.call('CLUSTER', 'MEET', '127.0.0.1', node.port, busPorts[index])
+    }
+    for (const { primary, replica } of this.shards) {
+      if (!replica) continue
+      await until('a replica knows its primary', async () =>
+        replica.call('CLUSTER', 'REPLICATE', await idOf(primary)),
+      )
+      await replica.caughtUpWith(primary)
+    }
+    await this.agreed()
+  }
+
+  /** Moves a slot as `redis-cli --cluster reshard` does, calling `during` before and after each few keys. */
+  async moveSlot(slot: number, during: () => Promise<unknown> = async () => {}): Promise<void> {
+    const shard = this.shards[(this.shards.indexOf(this.shardOf(slot)) + 1) % SHARDS]
+    const [from, to] = [this.shardOf(slot).primary, shard.primary]
+    await to.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', await idOf(from))
+    await from.call('CLUSTER', 'SETSLOT', slot, 'MIGRATING', await idOf(to))
+    for (;;) {
+      await during()
+      const [key] = (await from.call('CLUSTER', 'GETKEYSINSLOT', slot, 1)) as string[]
+      if (key === undefined) break
+      await from.call('MIGRATE', '127.0.0.1', to.port, key, 0, 20_000)
+    }
+    const others = this.shards.map(({ primary }) => primary).filter((node) => node !== to)
+    for (const node of [to, ...others]) await node.call('CLUSTER', 'SETSLOT', slot, 'NODE', await idOf(to))
+    this.moved.set(slot, shard)
+  }
+
+  /** Kills the shard's primary, promotes its replica, and brings the old primary back as a replica. */
+  async failOver(shard: Shard): Promise<void> {
+    const { primary, replica } = shard as Required<Shard>
+    await primary.kill()
+    replica.resume()
+    await replica.call('CLUSTER', 'FAILOVER', 'TAKEOVER')
+    Object.assign(shard, { primary: replica, replica: primary })
+    await primary.start()
+    await primary.caughtUpWith(replica)
+    await this.agreed()
+  }
+
+  async stop(): Promise<void> {
+    for (const client of this.clients) client.disconnect()
+    await Promise.all(this.nodes.map((node) => node.stop()))
+  }
+
+  /** Waits until every node is up and names the same primaries. */
+  private async agreed(): Promise<void> {
+    const ports = this.shards.map(({ primary }) => primary.port)
+    for (const node of this.nodes) {
+      await until('the cluster agrees', async () => {
+        const ranges = (await node.call('CLUSTER', 'SLOTS')) as [number, number, [string, number]][]
+        const isUp = String(await node.call('CLUSTER', 'INFO')).includes('cluster_state:ok')
+        return isUp && ranges.every(([, , [, port]]) => ports.includes(port))
+      })
+    }
+  }
+}
+
+export async function startCluster({ replicas = false } = {}): Promise<RedisCluster> {
+  const cluster = new RedisCluster()
+  try {
+    await cluster.start(replicas)
+    return cluster
+  } catch (thrown) {
+    await cluster.stop()
+    throw thrown
+  }
+}
