@@ -1,14 +1,34 @@
+import {
+  callback,
+  type Duration,
+  invalid,
+  listOf,
+  optional,
+  options,
+  positiveDuration,
+  text,
+} from '../definition/check.js'
+import { FreshloaderError, messageOf } from '../errors.js'
 import type { Events } from '../observe/events.js'
-import type { Clock } from '../time.js'
+import { backoffDelay, type Clock, detached } from '../time.js'
+import { EVERYTHING } from '../values/subjects.js'
+import { EventRules } from './event-rules.js'
+import { type Connectable, type Connection, connectable, type Sink } from './event-source.js'
 import type { TargetParser } from './targets.js'
 
-export type EventSource<Event> = AsyncIterable<Event>
+export type { EventSource } from './event-source.js'
 
 export interface FollowOptions<Name extends string = string> {
+  /** The loaders to invalidate whole when events are lost or unreadable. Default: the whole namespace. */
   feeds?: readonly Name[]
+  /** How often a connection is probed, and how long a probe or a subscription may take. Default `'10s'`. */
+  heartbeat?: Duration
 }
 
 export interface Following {
+  /** Resolves when it is first listening. Rejects with STREAM_FAILED if it ends before that. */
+  readonly ready: Promise<void>
+  /** Unsubscribes and sends what it has gathered. Never rejects. The cache's `close` calls it too. */
   stop(): Promise<void>
 }
 
@@ -22,11 +42,199 @@ export interface FollowParts {
   onClose(stop: () => unknown): () => void
 }
 
-export function followEvents(
-  _parts: FollowParts,
-  _source: unknown,
-  _rule: unknown,
-  _options: unknown,
-): Following {
-  throw new Error('not implemented')
+const FIRST_RETRY_MS = 100
+const LONGEST_RETRY_MS = 10_000
+const SETTLE_MS = 1000
+const CLOSE_MS = 1000
+
+const checkOptions = options({
+  feeds: optional(listOf(text)),
+  heartbeat: optional(positiveDuration, 10_000),
+})
+
+export function followEvents(parts: FollowParts, source: unknown, rule: unknown, given: unknown): Following {
+  const place = { path: 'invalidateOn options' }
+  const { feeds, heartbeat } = checkOptions(given, place)
+  if (feeds?.length === 0)
+    throw invalid(place, 'Expected "feeds" to name a loader. List some, or leave it out.')
+  const fed = feeds ? parts.targets.parse({ $all: feeds }, 'refuse') : { subjects: [EVERYTHING] }
+  if (fed.error) throw fed.error
+  const checked = callback<(event: unknown) => unknown>()(rule, { path: 'the rule of invalidateOn' })
+  const rules = new EventRules(parts, checked, fed.subjects)
+  const subscriber = new Subscriber(parts, connectable(source), rules, heartbeat)
+  detached(() => subscriber.connect())
+  return { ready: subscriber.ready, stop: () => subscriber.stop() }
+}
+
+/** One try at listening. It is over once it is no longer the subscriber's current one. */
+interface Attempt {
+  connection?: Connection
+  listeningSince?: number
+}
+
+/** Keeps one subscription alive, and makes up for the events of each gap. */
+class Subscriber {
+  readonly ready: Promise<void>
+  private settleReady!: { resolve(): void; reject(error: unknown): void }
+  private current: Attempt | undefined
+  private readonly timers = new Set<() => void>()
+  private readonly forget: () => void
+  private failures = 0
+  private stopping: Promise<void> | undefined
+
+  constructor(
+    private readonly parts: FollowParts,
+    private readonly source: Connectable<unknown>,
+    private readonly rules: EventRules,
+    private readonly heartbeat: number,
+  ) {
+    this.ready = new Promise((resolve, reject) => {
+      this.settleReady = { resolve, reject }
+    })
+    this.ready.catch(() => {})
+    this.forget = parts.onClose(() => this.stop())
+  }
+
+  connect(): void {
+    const attempt: Attempt = {}
+    this.current = attempt
+    try {
+      const connection = this.source.attach(this.sinkOf(attempt))
+      attempt.connection = connection
+      if (!connection) {
+        this.report(
+          'An event stream cannot be read again, and is no longer followed. Pass a function that opens it.',
+        )
+        void this.stop()
+      } else if (this.current !== attempt) {
+        Promise.resolve(connection.ready).catch(() => {})
+        void close(connection, false)
+      } else
+        this.expect(
+          attempt,
+          () => connection.ready,
+          () => this.listening(attempt, connection),
+        )
+    } catch (thrown) {
+      this.broke(attempt, thrown)
+    }
+  }
+
+  stop(): Promise<void> {
+    this.stopping ??= this.finish(true)
+    return this.stopping
+  }
+
+  private sinkOf(attempt: Attempt): Sink<unknown> {
+    return {
+      emit: (event) => (this.current === attempt ? this.rules.apply(event) : undefined),
+      malformed: (cause) => {
+        if (this.current !== attempt) return
+        void this.rules.invalidateFed()
+        this.report(`An event could not be read: ${messageOf(cause)}. What it feeds was invalidated.`, cause)
+      },
+      broke: (cause) => this.broke(attempt, cause),
+      ended: () => {
+        if (this.current !== attempt) return
+        this.settleReady.resolve()
+        this.stopping ??= this.finish(false)
+      },
+    }
+  }
+
+  private listening(attempt: Attempt, connection: Connection): void {
+    attempt.listeningSince = this.parts.clock.now()
+    this.probeLater(attempt, connection)
+    if (this.failures === 0) this.settleReady.resolve()
+    else {
+      // What was cached during the gap may have changed during the gap too.
+      void this.rules.invalidateFed().then(this.settleReady.resolve)
+      if (!connection.acknowledged) this.after(SETTLE_MS, () => this.rules.invalidateFed())
+    }
+  }
+
+  private probeLater(attempt: Attempt, connection: Connection): void {
+    if (!connection.probe) return
+    this.after(this.heartbeat, () =>
+      this.expect(
+        attempt,
+        () => connection.probe?.(),
+        () => this.probeLater(attempt, connection),
+      ),
+    )
+  }
+
+  /** No answer within a heartbeat is a break, as is a failure. */
+  private expect(attempt: Attempt, ask: () => unknown, then: () => void): void {
+    const cancel = this.after(this.heartbeat, () =>
+      this.broke(attempt, new Error(`no answer in ${this.heartbeat} ms`), true),
+    )
+    new Promise((resolve) => resolve(ask())).then(
+      () => {
+        cancel()
+        if (this.current === attempt) then()
+      },
+      (thrown) => this.broke(attempt, thrown),
+    )
+  }
+
+  private broke(attempt: Attempt, cause: unknown, silent = false): void {
+    if (this.current !== attempt) return
+    void this.disconnect(silent)
+    // A source that accepts and then drops each subscription must not be retried at full speed.
+    const lasted = this.parts.clock.now() - (attempt.listeningSince ?? Infinity)
+    this.failures = lasted >= LONGEST_RETRY_MS ? 1 : this.failures + 1
+    void this.rules.invalidateFed()
+    this.after(backoffDelay(this.failures, FIRST_RETRY_MS, LONGEST_RETRY_MS), () => this.connect())
+    this.report(`An event stream broke: ${messageOf(cause)}. What it feeds was invalidated.`, cause)
+  }
+
+  private disconnect(silent: boolean): Promise<void> {
+    const connection = this.current?.connection
+    this.current = undefined
+    for (const cancel of this.timers) cancel()
+    return close(connection, silent)
+  }
+
+  private async finish(interrupted: boolean): Promise<void> {
+    const closed = this.disconnect(false)
+    this.settleReady.reject(
+      new FreshloaderError('STREAM_FAILED', 'invalidateOn ended before it was listening.'),
+    )
+    const { clock } = this.parts
+    await new Promise<void>((resolve) => {
+      const cancel = clock.schedule(resolve, CLOSE_MS, 'awaited')
+      void closed.then(cancel).then(resolve)
+    })
+    // An unfinished rule may never answer, or answer after the cache has closed.
+    if (interrupted && this.rules.isBusy) void this.rules.invalidateFed()
+    await this.rules.flush()
+    this.forget()
+  }
+
+  private after(ms: number, work: () => unknown): () => void {
+    const cancel = (): void => {
+      unschedule()
+      this.timers.delete(cancel)
+    }
+    const fire = (): void => {
+      this.timers.delete(cancel)
+      work()
+    }
+    // A process whose only job is to follow must stay alive between two connections.
+    const unschedule = this.parts.clock.schedule(fire, ms, this.current ? 'background' : 'awaited')
+    this.timers.add(cancel)
+    return cancel
+  }
+
+  private report(message: string, cause?: unknown): void {
+    this.parts.events.report(new FreshloaderError('STREAM_FAILED', message, { cause }))
+  }
+}
+
+/** A connection that fails to close is of no more use either way. */
+async function close(connection: Connection | undefined, silent: boolean): Promise<void> {
+  try {
+    await connection?.close(silent)
+  } catch {}
 }

@@ -1,0 +1,1 @@
+export { apolloContext, apolloPlugin } from '../graphql/apollo.js'

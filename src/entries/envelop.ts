@@ -1,0 +1,1 @@
+export { envelopPlugin } from '../graphql/envelop.js'

@@ -1,0 +1,98 @@
+import { internalsOf } from '../api/internals.js'
+import type { Cache, InvalidateOptions } from '../cache-types.js'
+import { callback, callbackOr, implementing, record } from '../definition/check.js'
+import type { Definitions, Targets } from '../definition/loader-types.js'
+import { quote } from '../errors.js'
+import type { RuleResult } from '../invalidation/rule-targets.js'
+import { Changes, checkRuleOptions } from './changes.js'
+
+interface Publisher {
+  publish(topic: never, payload: never): unknown
+}
+
+type TopicOf<Engine extends Publisher> = Parameters<Engine['publish']>[0] & string
+type PayloadOf<Engine extends Publisher> = Parameters<Engine['publish']>[1]
+
+/** A method, so that a rule may declare the narrower payload of its own topic. */
+type Rule<Defined extends Definitions, Engine extends Publisher> = {
+  rule(payload: PayloadOf<Engine>, topic: string): RuleResult<Targets<Defined>>
+}['rule']
+
+type RulesFor<Defined extends Definitions, Engine extends Publisher> =
+  { readonly [Topic in TopicOf<Engine>]?: Rule<Defined, Engine> } | Rule<Defined, Engine>
+
+/** An engine that declares its topics keeps its types. Another gets those of the rules. */
+type Invalidating<Engine extends Publisher, Rules> =
+  string extends TopicOf<Engine>
+    ? Omit<Engine, 'publish'> & {
+        publish<Topic extends string>(
+          topic: Topic,
+          payload: Rules extends Record<Topic, (payload: infer Payload, topic: string) => unknown>
+            ? Payload
+            : unknown,
+        ): Promise<void>
+      }
+    : Engine
+
+type AnyRule = (payload: unknown, topic: string) => unknown
+
+/**
+ * Wraps a `graphql-subscriptions` engine so that `publish` invalidates, and then delivers. `rules` has a rule for
+ * each topic, or is one rule for all. A rule that throws is reported and clears the namespace; the event still goes out.
+ */
+export function invalidatingPubSub<
+  Defined extends Definitions,
+  Engine extends Publisher,
+  Rules extends RulesFor<NoInfer<Defined>, NoInfer<Engine>>,
+>(
+  cache: Cache<Defined>,
+  engine: Engine,
+  rules: Rules,
+  options?: InvalidateOptions,
+): Invalidating<Engine, Rules> {
+  const { events } = internalsOf(cache)
+  implementing('a PubSub engine', ['publish'])(engine, { path: 'the engine of invalidatingPubSub' })
+  const ruleFor = checkRules(rules)
+  const settings = checkRuleOptions(options, { path: 'invalidatingPubSub options' })
+
+  const invalidate = async (topic: string, payload: unknown): Promise<void> => {
+    const rule = ruleFor(topic)
+    if (!rule) return
+    const changes = new Changes(cache)
+    const what = `The rule for topic ${quote(String(topic))}`
+    try {
+      changes.add(await rule(payload, topic), 'refuse', what)
+    } catch (thrown) {
+      changes.addEverything()
+      events.reportThrown(what, thrown)
+    }
+    await changes.send(settings)
+  }
+
+  // Invalidations overlap, but events reach the engine in the order of the calls.
+  let turn: Promise<unknown> = Promise.resolve()
+  const publish = (topic: string, payload: unknown, ...rest: unknown[]): Promise<unknown> => {
+    const invalidated = invalidate(topic, payload)
+    turn = turn.then(() => invalidated)
+    return turn.then(() => Reflect.apply(engine.publish, engine, [topic, payload, ...rest]))
+  }
+
+  return new Proxy(engine, {
+    get(target, name) {
+      if (name === 'publish') return publish
+      const member: unknown = Reflect.get(target, name)
+      return typeof member === 'function' && name !== 'constructor' ? member.bind(target) : member
+    },
+  }) as Invalidating<Engine, Rules>
+}
+
+function checkRules(given: unknown): (topic: string) => AnyRule | undefined {
+  const path = 'the rules of invalidatingPubSub'
+  const rules = callbackOr<AnyRule, Record<string, unknown>>(record)(given, { path })
+  if (typeof rules === 'function') return () => rules
+  const byTopic = new Map<string, AnyRule>()
+  for (const [topic, rule] of Object.entries(rules)) {
+    byTopic.set(topic, callback<AnyRule>()(rule, { path: `the rule for topic ${quote(topic)}` }))
+  }
+  return (topic) => byTopic.get(String(topic))
+}

@@ -1,0 +1,68 @@
+import {
+  type ExecutionArgs,
+  type ExecutionResult,
+  execute,
+  type GraphQLSchema,
+  isSchema,
+  locatedError,
+  subscribe,
+} from 'graphql'
+import type { Cache } from '../cache-types.js'
+import { expecting, optional, options } from '../definition/check.js'
+import type { Definitions } from '../definition/loader-types.js'
+import { copyContext } from './context.js'
+import { Adapter, adapterOptions, Operation } from './operation.js'
+import { mapSteps } from './stream.js'
+import type { GraphQLOptions } from './types.js'
+
+interface SocketOptions {
+  schema?: GraphQLSchema
+  execute(args: ExecutionArgs): Promise<ExecutionResult>
+  subscribe(args: ExecutionArgs): Promise<AsyncIterable<ExecutionResult> | ExecutionResult>
+}
+
+const checkOptions = options({
+  ...adapterOptions,
+  schema: optional(expecting<GraphQLSchema>('a GraphQLSchema', isSchema)),
+})
+
+/**
+ * Options to spread into graphql-ws's `useServer`: loaders and mutation rules for each operation, and fresh
+ * loaders for each event. A `schema` is passed on, and has the rules checked now rather than on first use.
+ */
+export function graphqlWsOptions<Defined extends Definitions, Context = object>(
+  cache: Cache<Defined>,
+  given?: GraphQLOptions<NoInfer<Defined>, Context> & { schema?: GraphQLSchema },
+): SocketOptions {
+  const { schema, ...settings } = checkOptions(given, { path: 'graphqlWsOptions options' })
+  const adapter = new Adapter(cache, settings)
+  if (schema) adapter.prepare(schema)
+
+  const start = (args: ExecutionArgs): [Operation, ExecutionArgs] => {
+    adapter.prepare(args.schema)
+    // One context object may serve every socket.
+    const contextValue = copyContext(args.contextValue)
+    return [new Operation(adapter, contextValue, args), { ...args, contextValue }]
+  }
+
+  return {
+    ...(schema && { schema }),
+    async execute(args) {
+      const [operation, own] = start(args)
+      try {
+        await operation.begin()
+      } catch (thrown) {
+        // A throw would close the socket, and end its other operations.
+        return { errors: [locatedError(thrown, undefined)] }
+      }
+      return operation.traced(await execute(own))
+    },
+    async subscribe(args) {
+      const [operation, own] = start(args)
+      const results = await subscribe(own)
+      return Symbol.asyncIterator in results
+        ? mapSteps(results, (result) => operation.traced(result))
+        : results
+    },
+  }
+}

@@ -1,0 +1,143 @@
+import type { ExecutionArgs, GraphQLSchema } from 'graphql'
+import { internalsOf } from '../api/internals.js'
+import {
+  callback,
+  callbackOr,
+  flag,
+  oneOf,
+  optional,
+  options,
+  type Place,
+  positiveDuration,
+  record,
+} from '../definition/check.js'
+import { quote } from '../errors.js'
+import { liveLoaders } from './context.js'
+import { type FieldHooks, HOOKS, hookSchema } from './hook-schema.js'
+import { type AnyRule, runMutation } from './mutation.js'
+import { mapSteps } from './stream.js'
+import { Tracer } from './trace.js'
+import type { AnyCache, FieldCall } from './types.js'
+
+type OfContext = (context: unknown) => unknown
+
+function checkRules(value: unknown, place: Place): ReadonlyMap<string, AnyRule> {
+  const rules = Object.entries(record(value === undefined ? {} : value, place))
+  const check = callback<AnyRule>()
+  return new Map(rules.map(([field, rule]) => [field, check(rule, { path: `the rule for ${quote(field)}` })]))
+}
+
+/** The checks of the options that all adapters take. */
+export const adapterOptions = {
+  mutations: checkRules,
+  repeatAfter: optional(positiveDuration),
+  read: optional(
+    callbackOr<OfContext, string>(
+      oneOf('cache-first', 'skip-memory', 'skip-store', 'source-only', 'source-first'),
+    ),
+  ),
+  trace: optional(callbackOr<OfContext, boolean>(flag), false),
+}
+
+export const checkAdapterOptions = options(adapterOptions)
+
+/** The core of every server's adapter. */
+export class Adapter {
+  readonly cache: AnyCache
+  private readonly prepared = new WeakSet<GraphQLSchema>()
+
+  constructor(
+    cache: object,
+    readonly settings: ReturnType<typeof checkAdapterOptions>,
+  ) {
+    internalsOf(cache)
+    this.cache = cache as AnyCache
+  }
+
+  /** Throws INVALID_OPTION if a rule names no field of the schema. */
+  prepare(schema: GraphQLSchema): void {
+    if (this.prepared.has(schema)) return
+    hookSchema(schema, this.settings.mutations.keys())
+    this.prepared.add(schema)
+  }
+}
+
+/** One query, mutation or subscription. It takes over `context.loaders`, so no other may share its context. */
+export class Operation implements FieldHooks {
+  private readonly context: Record<PropertyKey, unknown>
+  private readonly live: unknown
+  private tracer: Tracer | undefined
+
+  constructor(
+    private readonly adapter: Adapter,
+    context: unknown,
+    readonly engine: Pick<ExecutionArgs, 'fieldResolver' | 'subscribeFieldResolver'>,
+  ) {
+    this.context = context as Record<PropertyKey, unknown>
+    this.live = liveLoaders(adapter.cache, async () =>
+      adapter.cache.forRequest(context, { read: this.read() }),
+    )
+    this.context.loaders = this.live
+    this.context[HOOKS] = this
+  }
+
+  /** Catches up, and gives the context new loaders for one execution. */
+  async begin(): Promise<void> {
+    const { cache } = this.adapter
+    const tracer = this.isTraced() ? new Tracer(internalsOf(cache).clock) : undefined
+    const read = this.read()
+    const given = tracer || read !== undefined ? { read, onEvent: tracer?.listener } : undefined
+    this.context.loaders = await cache.forRequest(this.context, given)
+    this.tracer = tracer
+  }
+
+  /** Adds the trace of the latest execution, if there is one. */
+  traced<Result extends { extensions?: object }>(result: Result): Result {
+    if (!this.tracer) return result
+    return { ...result, extensions: { ...result.extensions, freshloader: this.tracer.report() } }
+  }
+
+  mutate(field: string, call: FieldCall, resolve: () => unknown): Promise<unknown> {
+    const { cache, settings } = this.adapter
+    return runMutation(
+      cache,
+      settings.mutations.get(field),
+      { repeatAfter: settings.repeatAfter },
+      call,
+      resolve,
+    )
+  }
+
+  /**
+   * The catch-up starts after the event has arrived, so it sees whatever was invalidated before the event was
+   * published. Should an engine pull the next event early, a running execution only gets newer loaders.
+   */
+  follow(events: AsyncIterable<unknown>): AsyncIterable<unknown> {
+    return mapSteps(
+      events,
+      async (event) => {
+        await this.begin()
+        return event
+      },
+      () => {
+        this.context.loaders = this.live
+      },
+    )
+  }
+
+  private read(): unknown {
+    const { read } = this.adapter.settings
+    return typeof read === 'function' ? read(this.context) : read
+  }
+
+  private isTraced(): boolean {
+    const { cache, settings } = this.adapter
+    try {
+      // Strictly true, or the promise of an asynchronous check would show the trace to everyone.
+      return (typeof settings.trace === 'function' ? settings.trace(this.context) : settings.trace) === true
+    } catch (thrown) {
+      internalsOf(cache).events.reportThrown('The trace option', thrown)
+      return false
+    }
+  }
+}

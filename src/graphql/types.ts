@@ -1,0 +1,58 @@
+import type { GraphQLResolveInfo } from 'graphql'
+import type { Cache, InvalidateOptions } from '../cache-types.js'
+import type { Definitions, Targets } from '../definition/loader-types.js'
+import type { RuleResult } from '../invalidation/rule-targets.js'
+import type { ReadMode } from '../read/parts.js'
+import type { Loaders } from '../request/types.js'
+
+// biome-ignore lint/suspicious/noExplicitAny: only the schema knows these types; graphql-js leaves them open too.
+type FromSchema = any
+
+/** What a mutation's rule is told. Annotate a rule's parameter with it to have `args` and `result` checked. */
+export interface MutationCall<Args = FromSchema, Result = FromSchema, Context = unknown> {
+  readonly args: Args
+  /** What the resolver returned, awaited. `undefined` if it threw, so write `result?.id`. */
+  readonly result: Result | undefined
+  /** What the resolver threw, if it did. */
+  readonly error: unknown
+  readonly context: Context
+}
+
+/** Says what a mutation changed. A throw or a bad target is reported and invalidates more; the mutation stands. */
+export type MutationRule<Defined extends Definitions, Args, Result, Context> = (
+  call: MutationCall<Args, Result, Context>,
+) => RuleResult<Targets<Defined>>
+
+/** The options of `apolloPlugin`, `envelopPlugin` and `graphqlWsOptions`. */
+export interface GraphQLOptions<Defined extends Definitions, Context> extends InvalidateOptions {
+  /** Rules by field of the Mutation type. An unknown field fails at start-up. Default: none. */
+  mutations?: {
+    readonly [field: string]: MutationRule<
+      Defined,
+      FromSchema,
+      FromSchema,
+      Context & { loaders: Loaders<Defined> }
+    >
+  }
+  /** Picks the levels that an operation reads. A throw fails the operation. Default `'cache-first'`. */
+  read?: ReadMode | ((context: Context) => ReadMode | undefined)
+  /** Adds what each loader did to `extensions.freshloader`. A throw is reported. Default `false`. */
+  trace?: boolean | ((context: Context) => boolean)
+}
+
+/** One call of a resolver. */
+export interface FieldCall {
+  readonly args: Record<string, unknown>
+  readonly context: unknown
+  /** Absent when a resolver is called outside GraphQL. */
+  readonly info: GraphQLResolveInfo | undefined
+}
+
+/** What the adapters use of a cache, with the types of its loaders forgotten. */
+export interface AnyCache {
+  forRequest(context: unknown, options?: object): Promise<Loaders<Definitions>>
+}
+
+/** The type of `mutations`, for rules that several servers share: `MutationRules<typeof cache, Context>`. */
+export type MutationRules<Of, Context = object> =
+  Of extends Cache<infer Defined> ? NonNullable<GraphQLOptions<Defined, Context>['mutations']> : never
