@@ -1,0 +1,12 @@
+import type { Loaders } from 'freshloader'
+import type { PubSubEngine } from 'graphql-subscriptions'
+import type { Sql } from './database/connect.js'
+import type { Definitions } from './loaders.js'
+
+export interface Context {
+  /** freshloader renews these for each operation, and for each event of a subscription. */
+  loaders: Loaders<Definitions>
+  /** For writes. Reads go through the loaders. */
+  sql: Sql
+  pubsub: Pick<PubSubEngine, 'asyncIterableIterator'>
+}

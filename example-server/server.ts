@@ -1,0 +1,85 @@
+import { once } from 'node:events'
+import { createServer } from 'node:http'
+import { ApolloServer } from '@apollo/server'
+import { ApolloServerPluginLandingPageDisabled } from '@apollo/server/plugin/disabled'
+import { ApolloServerPluginDrainHttpServer } from '@apollo/server/plugin/drainHttpServer'
+import { expressMiddleware } from '@as-integrations/express5'
+import express from 'express'
+import { createCache } from 'freshloader'
+import { apolloContext, apolloPlugin } from 'freshloader/apollo'
+import { graphqlWsOptions } from 'freshloader/graphql'
+import { redisStore } from 'freshloader/redis'
+import { useServer } from 'graphql-ws/use/ws'
+import type { Redis } from 'ioredis'
+import { WebSocketServer } from 'ws'
+import { followDatabase, mutations } from './changes.js'
+import type { Context } from './context.js'
+import { dashboard } from './dashboard.js'
+import type { Database } from './database/connect.js'
+import { seed } from './database/seed.js'
+import { defineLoaders } from './loaders.js'
+import { createSchema } from './schema.js'
+import { counting, countReads, countWrites, reportOverHttp, reportOverSocket } from './sql-count.js'
+
+export interface Server {
+  /** Where GraphQL is served, over HTTP and WebSocket. */
+  readonly url: string
+  /** Finishes the requests in progress. The database and Redis stay open. */
+  stop(): Promise<void>
+}
+
+export async function startServer(options: { db: Database; redis?: Redis; port: number }): Promise<Server> {
+  const { db, redis, port } = options
+  const cache = createCache({
+    // Servers share entries only if they share the database. Each PGlite is a database of its own.
+    namespace: `airports-${await seed(db)}`,
+    loaders: defineLoaders(db),
+    store: redis && redisStore(redis),
+  })
+  cache.observe(countReads)
+
+  const schema = createSchema()
+  const pubsub = await followDatabase(cache, db)
+  const context = () => ({ sql: countWrites(db), pubsub })
+
+  const app = express()
+  const httpServer = createServer(app)
+  const apollo = new ApolloServer<Context>({
+    schema,
+    plugins: [
+      apolloPlugin(cache, { mutations }),
+      reportOverHttp,
+      ApolloServerPluginDrainHttpServer({ httpServer }),
+      // That page needs the internet. Ours is at `/`.
+      ApolloServerPluginLandingPageDisabled(),
+    ],
+    stopOnTerminationSignals: false,
+    includeStacktraceInErrorResponses: false,
+  })
+  await apollo.start()
+
+  const page = dashboard(cache, { database: db.name, store: redis ? 'Redis' : 'none (set REDIS_URL)' })
+  const graphql = expressMiddleware(apollo, { context: apolloContext(cache, context) })
+  app.use('/graphql', express.json(), (request, response, next) =>
+    counting(() => graphql(request, response, next)),
+  )
+  app.use(page.router)
+
+  await once(httpServer.listen(port, '127.0.0.1'), 'listening')
+  const address = httpServer.address()
+  if (!address || typeof address === 'string') throw new Error('The server is not listening on a port.')
+
+  const sockets = useServer(
+    { ...reportOverSocket(graphqlWsOptions(cache, { schema, mutations })), context },
+    new WebSocketServer({ server: httpServer, path: '/graphql' }),
+  )
+
+  return {
+    url: `http://${address.address}:${address.port}/graphql`,
+    async stop() {
+      page.close()
+      await Promise.all([sockets.dispose(), apollo.stop()])
+      await cache.close()
+    },
+  }
+}

@@ -1,0 +1,123 @@
+import pg from 'pg'
+import { afterAll, beforeAll, expect, test } from 'vitest'
+import { startPostgres } from '../support/postgres.js'
+import { type RedisServer, startRedis } from '../support/redis.js'
+import { EVERYTHING, identsIn, nameOf, PATIENT, rename, run, watch } from './client.js'
+import { type Example, killExamples, startExample } from './process.js'
+
+let postgres: Awaited<ReturnType<typeof startPostgres>>
+let redis: RedisServer
+let sql: pg.Client
+let a: Example
+let b: Example
+
+const start = (DATABASE_URL = postgres.url) => startExample({ DATABASE_URL, REDIS_URL: redis.url })
+
+beforeAll(async () => {
+  postgres = await startPostgres()
+  redis = await startRedis()
+  sql = new pg.Client(postgres.url)
+  await sql.connect()
+  // Both find an empty database.
+  ;[a, b] = await Promise.all([start(), start()])
+})
+
+afterAll(async () => {
+  await killExamples()
+  await sql?.end()
+  await Promise.all([postgres?.stop(), redis?.stop()])
+})
+
+test('two servers that start at once seed the database once', async () => {
+  const { rows } = await sql.query('select count(*)::int from airports')
+  expect(rows).toEqual([{ count: 5210 }])
+})
+
+test('what one server fetched, the other gets from Redis', async () => {
+  const cold = await run(a.url, EVERYTHING)
+  expect(cold.sql).toBe(3)
+  expect(await run(b.url, EVERYTHING)).toEqual({ data: cold.data, sql: 0 })
+})
+
+test('a mutation on one server is seen at once on the other, and unrelated entries are still hits', async () => {
+  const { received } = await watch(b.url)
+  const unrelated = () => Promise.all([nameOf(b.url, 'BIKF'), identsIn(b.url, 'IS-2')])
+  const state = async () => [
+    (await nameOf(b.url, 'TEST')).name,
+    (await identsIn(b.url, 'IS-3')).idents,
+    (await identsIn(b.url, 'IS-5', '(type: SMALL)')).idents,
+    (await identsIn(b.url, 'IS-5', '(type: CLOSED)')).idents,
+  ]
+  await unrelated()
+  expect(await state()).toEqual([undefined, [], [], []])
+
+  const steps = [
+    ['createAirport(ident: "TEST", name: "One", region: "IS-3")', ['One', ['TEST'], [], []]],
+    ['renameAirport(ident: "TEST", name: "Two")', ['Two', ['TEST'], [], []]],
+    ['moveAirport(ident: "TEST", region: "IS-5")', ['Two', [], ['TEST'], []]],
+    ['closeAirport(ident: "TEST")', ['Two', [], [], ['TEST']]],
+  ] as const
+  for (const [index, [field, expected]] of steps.entries()) {
+    await run(a.url, `mutation { ${field} { name } }`)
+    expect(await state()).toEqual(expected)
+    await received(index + 1)
+  }
+
+  expect(await received(4)).toEqual([
+    { kind: 'CREATED', ident: 'TEST', airport: { name: 'One', type: 'SMALL', region: { code: 'IS-3' } } },
+    { kind: 'UPDATED', ident: 'TEST', airport: { name: 'Two', type: 'SMALL', region: { code: 'IS-3' } } },
+    { kind: 'UPDATED', ident: 'TEST', airport: { name: 'Two', type: 'SMALL', region: { code: 'IS-5' } } },
+    { kind: 'UPDATED', ident: 'TEST', airport: { name: 'Two', type: 'CLOSED', region: { code: 'IS-5' } } },
+  ])
+  expect(await unrelated()).toEqual([
+    { name: 'Keflavik International Airport', sql: 0 },
+    { idents: ['BIKF'], sql: 0 },
+  ])
+})
+
+test('each committed change arrives once on each server, with a payload at least as new', async () => {
+  const watchers = await Promise.all([watch(a.url), watch(b.url)])
+  await Promise.all([nameOf(a.url, 'BIRK'), nameOf(b.url, 'BIRK')])
+  await sql.query("begin; update airports set name = 'Never' where ident = 'BIRK'; rollback")
+  for (let version = 0; version < 20; version++) {
+    if (version % 2) await rename(a.url, 'BIRK', `${version}`)
+    else await sql.query("update airports set name = $1 where ident = 'BIRK'", [`${version}`])
+  }
+  // Changes arrive in order, so any repeat would come before this one.
+  await sql.query("delete from airports where ident = 'BIVM'")
+
+  for (const { received } of watchers) {
+    const changes = await received(21)
+    expect(changes.slice(20)).toEqual([{ kind: 'DELETED', ident: 'BIVM', airport: null }])
+    for (const [version, { airport }] of changes.slice(0, 20).entries()) {
+      expect(Number(airport?.name)).toBeGreaterThanOrEqual(version)
+    }
+  }
+})
+
+test('a change made while the database connections were broken is not missed', async () => {
+  await nameOf(b.url, 'BIAR')
+  await sql.query(`
+    select pg_terminate_backend(pid, 10000) from pg_stat_activity
+    where backend_type = 'client backend' and pid <> pg_backend_pid();
+    set local session_replication_role = replica; -- No trigger, as if nobody had been listening.
+    update airports set name = 'Unheard' where ident = 'BIAR'`)
+  await expect.poll(async () => (await nameOf(b.url, 'BIAR')).name, PATIENT).toBe('Unheard')
+})
+
+test('a restart keeps the data, and does not trust what Redis held', async () => {
+  await rename(a.url, 'BIHN', 'Kept')
+  await nameOf(a.url, 'BIHU')
+  expect(await Promise.all([a.stop(), b.stop()])).toEqual([0, 0])
+  await sql.query("update airports set name = 'While down' where ident = 'BIHU'")
+  a = await start()
+  expect((await nameOf(a.url, 'BIHU')).name).toBe('While down')
+  expect((await nameOf(a.url, 'BIHN')).name).toBe('Kept')
+})
+
+test('servers on different databases share nothing through one Redis', async () => {
+  const embedded = await start('')
+  await rename(a.url, 'BISI', 'Only in PostgreSQL')
+  expect((await nameOf(a.url, 'BISI')).name).toBe('Only in PostgreSQL')
+  expect(await nameOf(embedded.url, 'BISI')).toEqual({ name: 'Siglufjörður Airport', sql: 1 })
+})
