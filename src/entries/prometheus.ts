@@ -1,0 +1,1 @@
+export { type PrometheusOptions, prometheus } from '../telemetry/prometheus.js'
