@@ -1,9 +1,18 @@
+import { readdirSync } from 'node:fs'
+import { basename } from 'node:path'
 import { defineConfig } from 'tsdown'
+
+const entry = {
+  index: 'src/index.ts',
+  ...Object.fromEntries(
+    readdirSync('src/entries').map((file) => [basename(file, '.ts'), `src/entries/${file}`]),
+  ),
+}
 
 // One build for all entry points, so that they share the core's chunks and its classes stay single.
 export default defineConfig({
-  entry: { index: 'src/index.ts', '*': 'src/entries/*.ts' },
-  format: ['esm', 'cjs'],
+  entry,
+  format: { esm: { entry: { ...entry, cli: 'src/cli/main.ts' } }, cjs: {} },
   platform: 'node',
   target: 'node20',
   tsconfig: 'tsconfig.build.json',
