@@ -1,6 +1,6 @@
 import type { CacheTuning } from './definition/cache-options.js'
 import type { Duration } from './definition/check.js'
-import type { Definitions, Targets, TypesOf } from './definition/loader-types.js'
+import type { Definitions, TargetId, Targets, TypesOf } from './definition/loader-types.js'
 import type { EventSource, Following, FollowOptions } from './invalidation/follow-events.js'
 import type { Listener } from './observe/events.js'
 import type { Stats } from './observe/stats.js'
@@ -11,7 +11,7 @@ import type { Store } from './store/store.js'
 
 type NameOf<Defined> = keyof Defined & string
 type Types<Defined extends Definitions, Name extends keyof Defined> = TypesOf<Defined[Name]>
-type KeyOf<Defined extends Definitions, Name extends keyof Defined> = Types<Defined, Name>['key']
+type KeyOf<Defined extends Definitions, Name extends keyof Defined> = TargetId<Types<Defined, Name>['key']>
 type ValueOf<Defined extends Definitions, Name extends keyof Defined> = Types<Defined, Name>['value']
 
 /** Makes a `dependsOn` or `seeds` that names no loader of this cache a type error. */
@@ -154,13 +154,13 @@ export interface DirectOperations<Defined extends Definitions> {
   /** Fetches the ID now and writes it through. If the fetch fails it rejects, and the entry stays. */
   refresh<Name extends NameOf<Defined>>(
     loader: Name,
-    id: KeyOf<Defined, Name>,
+    id: Types<Defined, Name>['key'],
     options?: SetOptions<Defined, Name>,
   ): Promise<Delivery & { readonly value: ValueOf<Defined, Name> }>
   /** Like `refresh`, for many IDs. One that fails gives its `Error` in place of a value. */
   refreshMany<Name extends NameOf<Defined>>(
     loader: Name,
-    ids: readonly KeyOf<Defined, Name>[],
+    ids: readonly Types<Defined, Name>['key'][],
     options?: SetOptions<Defined, Name>,
   ): Promise<Delivery & { readonly values: readonly (ValueOf<Defined, Name> | Error)[] }>
   /** Takes a lock across all servers, or resolves with `null` if it is held. Rejects with STORE_FAILED. */

@@ -1,3 +1,4 @@
+import { isPlainObject } from '../collections.js'
 import type { LoaderDefinition, LoaderOptions, NoArgs, Source } from './loader-types.js'
 
 type Nullish = null | undefined
@@ -85,5 +86,5 @@ export function defineLoader<
 ): LoaderDefinition<Key, ValueIn<Result> | null, Args, Scope, Context, Names>
 
 export function defineLoader(options: object): unknown {
-  return Object.freeze({ ...options })
+  return isPlainObject(options) ? Object.freeze({ ...options }) : options
 }

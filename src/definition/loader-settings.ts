@@ -102,6 +102,9 @@ export function checkLoader(name: string, definition: unknown): LoaderSettings {
       'This name is reserved. Choose one that is not empty or "then", and has no leading "$".',
     )
   }
+  if (typeof definition === 'function') {
+    throw invalid(place, 'Expected options but got a function. Write defineLoader({ batch: yourFunction }).')
+  }
   const written = record(definition, { loader: name, path: 'the result of defineLoader' })
   if ('cache' in written || 'cacheMap' in written) {
     throw invalid(

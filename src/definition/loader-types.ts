@@ -117,9 +117,11 @@ export type Definitions = Readonly<Record<string, LoaderDefinition>>
 export type TypesOf<Definition extends LoaderDefinition> = Definition[typeof TYPES]
 
 /** GraphQL hands out strings where a database has numbers, so a target takes either. */
-type TargetId<Key> = Key extends string | number | bigint
-  ? string | number | bigint
-  : Key | { readonly [Field in keyof Key]: TargetId<Key[Field]> }
+export type TargetId<Key> = unknown extends Key
+  ? unknown
+  : Key extends string | number | bigint
+    ? string | number | bigint
+    : Key | { readonly [Field in keyof Key]: TargetId<Key[Field]> }
 
 /** What changed. An ID covers all of its variants, scopes and versions; an array is a list of IDs. */
 export type Targets<Loaders extends Definitions = Definitions> = string extends keyof Loaders

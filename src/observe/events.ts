@@ -23,7 +23,17 @@ export type CacheEvent =
   /** One call of a source, with the number of IDs asked for and failed on. Durations are milliseconds. */
   | { type: 'fetch'; loader: string; size: number; failed: number; duration: number }
   /** The IDs of one request and tick that memory could not answer at once. Emitted in that request's async context. */
-  | { type: 'batch'; loader: string; size: number; joined: number; answered: Answered; duration: number }
+  | {
+      type: 'batch'
+      loader: string
+      size: number
+      /** IDs that shared another request's read. */
+      joined: number
+      /** Calls of a source that this batch started. */
+      fetches: number
+      answered: Answered
+      duration: number
+    }
   /** `loader` is `$tags` for tags and `*` for the namespace. A whole loader counts as one. */
   | { type: 'invalidate'; loader: string; origin: 'local' | 'remote'; count: number }
   | { type: 'catch-up'; ok: boolean; duration: number }

@@ -1,11 +1,14 @@
 import type { Answer, Item, View } from './parts.js'
+import type { Caller } from './source.js'
 import type { Variant } from './variant.js'
 
 /** The IDs that one request wants of one variant in one tick, and their answers as they come in. */
-export class Batch {
+export class Batch implements Caller {
+  readonly urgency = 'awaited'
   readonly answers: Answer[]
   readonly done: Promise<void>
   joined = 0
+  fetches = 0
   private remaining: number
   private finish: () => void = () => {}
 
@@ -23,9 +26,12 @@ export class Batch {
     })
   }
 
+  get context(): unknown {
+    return this.view.context
+  }
+
   /** While the batch waits for other IDs, a value may still replace the stale one that stood in for it. */
   answer(index: number, answer: Answer): void {
-    if (this.remaining === 0) return
     const isFirst = this.answers[index] === undefined
     this.answers[index] = answer
     if (isFirst && --this.remaining === 0) this.finish()

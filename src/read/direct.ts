@@ -88,7 +88,7 @@ export class Direct {
     const basis = await this.begin()
     const parts = chunks(items, variant.loader.maxBatchSize)
     const fetched = await detached(() =>
-      Promise.all(parts.map((part) => this.sources.fetch(variant, part, 'awaited'))),
+      Promise.all(parts.map((part) => this.sources.fetch(variant, part, { urgency: 'awaited', fetches: 0 }))),
     )
     const results = this.prepare(selection, fetched.flat())
     const fills = results.filter((result): result is Fill => !(result instanceof Failure))

@@ -8,7 +8,7 @@ import { Flights } from './flights.js'
 import { Levels } from './levels.js'
 import { type Answer, Failure, type Item, type Parts, type ReadMode, usesMemory, type View } from './parts.js'
 import { Refresher } from './refresher.js'
-import { Sources, type Urgency } from './source.js'
+import { type Caller, Sources } from './source.js'
 import { Trip } from './trip.js'
 import { keptId, nameOf, type Variant } from './variant.js'
 
@@ -26,7 +26,7 @@ export class Reader {
     this.levels = new Levels(parts)
     this.sources = new Sources(parts)
     this.refresher = new Refresher(parts, this.backoff, (variant, items) => {
-      const trip = this.trip(variant, 'cache-first', 'background', '')
+      const trip = this.trip(variant, 'cache-first', { urgency: 'background', fetches: 0 }, '')
       for (const item of items) trip.add(item, [])
       return trip.run()
     })
@@ -84,7 +84,7 @@ export class Reader {
         if (counts) batch.joined++
         flight.trip.welcome(flight, { batch, index })
       } else {
-        trip ??= this.trip(variant, mode, 'awaited', lane)
+        trip ??= this.trip(variant, mode, batch, lane)
         trip.add(item, [{ batch, index }])
       }
     }
@@ -99,7 +99,7 @@ export class Reader {
     void detached(trip.run.bind(trip))
   }
 
-  private trip(variant: Variant, mode: ReadMode, urgency: Urgency, lane: string): Trip {
+  private trip(variant: Variant, mode: ReadMode, caller: Caller, lane: string): Trip {
     const { parts, levels, sources, backoff } = this
     const late = new Map<Batch, number[]>()
     const retry = ({ batch, index }: Waiter): void => {
@@ -124,16 +124,16 @@ export class Reader {
       },
       variant,
       mode,
-      urgency,
+      caller,
     )
   }
 
   /** A `shared: false` loader: no level, no copy, and the request's own context and AsyncLocalStorage. */
   private fetchForRequest(batch: Batch): void {
-    const { variant, view, items } = batch
+    const { variant, items } = batch
     for (const indexes of chunks([...items.keys()], variant.loader.maxBatchSize)) {
       const part = indexes.map((index) => items[index] as Item)
-      void this.sources.fetch(variant, part, 'awaited', view).then((results) => {
+      void this.sources.fetch(variant, part, batch).then((results) => {
         for (const [at, value] of results.entries()) {
           const answer: Answer =
             value instanceof Failure ? { from: 'failed', failure: value } : { from: 'source', value }
@@ -143,7 +143,7 @@ export class Reader {
     }
   }
 
-  private announce({ variant, view, answers, joined }: Batch, duration: number): void {
+  private announce({ variant, view, answers, joined, fetches }: Batch, duration: number): void {
     const { events } = this.parts
     const loader = variant.loader.name
     const answered: Answered = { memory: 0, store: 0, source: 0, stale: 0, failed: 0 }
@@ -152,7 +152,15 @@ export class Reader {
       if (answer.from === 'stale')
         events.emit({ type: 'stale', loader, reason: answer.info.reason, count: 1 })
     }
-    const event: CacheEvent = { type: 'batch', loader, size: answers.length, joined, answered, duration }
+    const event: CacheEvent = {
+      type: 'batch',
+      loader,
+      size: answers.length,
+      joined,
+      fetches,
+      answered,
+      duration,
+    }
     events.emit(event)
     if (view.listener) events.tell(view.listener, event)
   }

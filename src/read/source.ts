@@ -4,9 +4,14 @@ import { match } from './match.js'
 import { Failure, type Item, type Parts } from './parts.js'
 import type { Variant } from './variant.js'
 
-/** The request that a `shared: false` fetch serves. */
-interface Caller {
-  readonly context: unknown
+/** On whose behalf a source is called. */
+export interface Caller {
+  /** The deadline of a fetch in the background does not keep the process alive. */
+  readonly urgency: 'awaited' | 'background'
+  /** Reaches only the fetch of a `shared: false` loader. */
+  readonly context?: unknown
+  /** Counts the calls. */
+  fetches: number
 }
 
 /** Calls users' fetch functions. */
@@ -19,14 +24,9 @@ export class Sources {
    * Asks each of the loader's sources in turn for what is still missing. Each item gets its value, `null`
    * (`[]` with `groupBy`) or a Failure. Never rejects.
    */
-  async fetch(
-    variant: Variant,
-    items: readonly Item[],
-    urgency: Urgency,
-    caller?: Caller,
-  ): Promise<unknown[]> {
+  async fetch(variant: Variant, items: readonly Item[], caller: Caller): Promise<unknown[]> {
     const { sources, groupBy } = variant.loader
-    const results = await this.ask(sources[0] as SourceFunction, variant, items, urgency, caller)
+    const results = await this.ask(sources[0] as SourceFunction, variant, items, caller)
     for (const fallback of sources.slice(1)) {
       const open = [...results.keys()].filter(
         (at) => results[at] === undefined || results[at] instanceof Failure,
@@ -36,7 +36,6 @@ export class Sources {
         fallback,
         variant,
         open.map((at) => items[at] as Item),
-        urgency,
         caller,
       )
       for (const [index, at] of open.entries()) {
@@ -52,8 +51,7 @@ export class Sources {
     source: SourceFunction,
     variant: Variant,
     items: readonly Item[],
-    urgency: Urgency,
-    caller: Caller | undefined,
+    caller: Caller,
   ): Promise<unknown[]> {
     const { clock, events, settings, lifetime } = this.parts
     const { loader } = variant
@@ -67,8 +65,9 @@ export class Sources {
     const start = clock.now()
     let results: unknown[]
     this.inFlight++
+    caller.fetches++
     try {
-      results = match(loader, items, await this.call(source, variant, items, urgency, caller))
+      results = match(loader, items, await this.call(source, variant, items, caller))
     } catch (thrown) {
       results = failAll(thrown)
     }
@@ -90,14 +89,13 @@ export class Sources {
     source: SourceFunction,
     { loader, args, scope }: Variant,
     items: readonly Item[],
-    urgency: Urgency,
-    caller: Caller | undefined,
+    caller: Caller,
   ): Promise<unknown> {
     // The controller makes its signal on first use, which most fetches never ask for.
     const controller = new AbortController()
     const info = {
       args,
-      ...(caller ? { context: caller.context } : { scope }),
+      ...(loader.shared ? { scope } : { context: caller.context }),
       get signal(): AbortSignal {
         return controller.signal
       },
@@ -113,11 +111,8 @@ export class Sources {
         reject(error)
         controller.abort(error)
       }
-      const cancel = this.parts.clock.schedule(expire, loader.timeout, urgency)
+      const cancel = this.parts.clock.schedule(expire, loader.timeout, caller.urgency)
       Promise.resolve(result).then(resolve, reject).then(cancel)
     })
   }
 }
-
-/** Whether anyone waits for a read. The deadline of one in the background does not keep the process alive. */
-export type Urgency = 'awaited' | 'background'

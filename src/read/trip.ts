@@ -10,7 +10,7 @@ import type { Flight } from './flights.js'
 import { type Basis, type Claim, type Levels, storeOutOfReach } from './levels.js'
 import { type Answer, Failure, type Item, type Parts, type ReadMode, usesMemory, usesStore } from './parts.js'
 import { seed } from './seed.js'
-import type { Sources, Urgency } from './source.js'
+import type { Caller, Sources } from './source.js'
 import type { Variant } from './variant.js'
 
 const FIRST_POLL_MS = 2
@@ -36,17 +36,19 @@ export class Trip {
   private readonly basis: Basis
   private readonly toMemory: boolean
   private readonly toStore: boolean
+  private readonly inBackground: boolean
   private isSlow = false
 
   constructor(
     private readonly host: TripParts,
     private readonly variant: Variant,
     private readonly mode: ReadMode,
-    private readonly urgency: Urgency,
+    private readonly caller: Caller,
   ) {
     const { coherence } = host.parts
     this.basis = host.levels.basis()
     this.since = this.basis.since
+    this.inBackground = caller.urgency === 'background'
     this.toMemory = usesMemory(variant.loader, mode)
     this.toStore = usesStore(variant.loader, mode) && coherence.trustsStore
     // The store honours whole-loader invalidations only as far as the last catch-up.
@@ -71,7 +73,9 @@ export class Trip {
     const { loader } = this.variant
     const slowAfter = loader.staleIfError?.slowAfter
     const cancel =
-      slowAfter === undefined ? undefined : clock.schedule(() => this.turnSlow(), slowAfter, this.urgency)
+      slowAfter === undefined
+        ? undefined
+        : clock.schedule(() => this.turnSlow(), slowAfter, this.caller.urgency)
     try {
       lifetime.assertOpen(loader.name)
       if (this.toStore) await this.viaStore(this.skipResting(this.flights))
@@ -94,7 +98,7 @@ export class Trip {
       const { ours, busy } = await this.lookUp(open, round === 1)
       const waitIsUp = waited >= settings.leaseWait || this.mode === 'source-first' || lifetime.isClosed
       // In the background, a lease means that another server is already refreshing the entry.
-      if (waitIsUp && this.urgency === 'awaited') for (const flight of busy) ours.push(flight)
+      if (waitIsUp && !this.inBackground) for (const flight of busy) ours.push(flight)
       if (ours.length > 0) fetches.push(this.fetch(ours))
       open = waitIsUp ? NONE : busy
       if (open.length === 0) break
@@ -130,7 +134,7 @@ export class Trip {
         ;(slot.busy ? busy : ours).push(flight)
       } else if (found) {
         if (this.toMemory) levels.remember(variant, flight, found, this, now)
-        if (found.refreshAt < found.freshUntil && now >= found.refreshAt && this.urgency === 'awaited') {
+        if (found.refreshAt < found.freshUntil && now >= found.refreshAt && !this.inBackground) {
           this.host.refreshDue(flight)
         }
         this.land(flight, { from: 'store', value: found.value }, found.dependencies)
@@ -144,7 +148,7 @@ export class Trip {
         ours.push(flight)
       }
     }
-    if (counts && this.urgency === 'awaited') {
+    if (counts && !this.inBackground) {
       const loader = variant.loader.name
       const misses = ours.length + busy.length
       if (misses > 0) parts.events.emit({ type: 'miss', loader, level: 'store', count: misses })
@@ -158,7 +162,7 @@ export class Trip {
   private claim(flights: readonly Flight[], maxAge: number): Promise<StoreSlot[]> {
     const { parts, levels } = this.host
     // Nobody waits for a refresh, so its lease can cover the whole fetch.
-    const lease = this.urgency === 'background' ? this.variant.loader.timeout : undefined
+    const lease = this.inBackground ? this.variant.loader.timeout : undefined
     return levels.readStore(this.variant, flights, maxAge, lease).catch((error) => {
       if (parts.settings.onStoreError === 'fail') throw error
       return flights.map(() => ({}))
@@ -169,7 +173,7 @@ export class Trip {
   private maxAge(): number {
     const { refresh, jitter } = this.variant.loader
     if (this.mode === 'source-first') return 0
-    return refresh && this.urgency === 'background' ? refresh.after * (1 - jitter) : Infinity
+    return refresh && this.inBackground ? refresh.after * (1 - jitter) : Infinity
   }
 
   private async fetch(flights: readonly Flight[]): Promise<void> {
@@ -185,14 +189,14 @@ export class Trip {
   private async fetchPart(flights: readonly Flight[]): Promise<void> {
     const { parts, levels, sources, backoff } = this.host
     const { variant } = this
-    const results = await sources.fetch(variant, flights, this.urgency)
+    const results = await sources.fetch(variant, flights, this.caller)
     const now = parts.clock.now()
     const hidden = new Set<Failure>()
 
     const fills = flights.map((flight, index): Fill | undefined => {
       const fill = tryFill(parts, variant, flight, results[index], { toStore: flight.ticket !== undefined })
       if (fill instanceof Failure) {
-        if (flight.fallback || this.urgency === 'background') backoff.failed(variant, flight.key, fill, now)
+        if (flight.fallback || this.inBackground) backoff.failed(variant, flight.key, fill, now)
         if (!this.fail(flight, fill)) hidden.add(fill)
         return undefined
       }

@@ -2,7 +2,7 @@ import type { Definitions, TypesOf } from '../definition/loader-types.js'
 import type { Listener } from '../observe/events.js'
 import type { ReadMode, StaleInfo } from '../read/parts.js'
 
-type ArgsParameter<Args> = Partial<Args> extends Args ? [args?: Args] : [args: Args]
+type ArgsParameter<Args> = Record<never, never> extends Args ? [args?: Args] : [args: Args]
 
 /**
  * One request's loader: an `instanceof DataLoader`. A bad ID, argument or scope throws at once; a failed fetch,

@@ -73,7 +73,8 @@ export class Payloads {
     }
   }
 
-  private parse(payload: Buffer): unknown {
+  /** Returns the tree of a payload. Throws if it is malformed. */
+  parse(payload: Buffer): unknown {
     // The usual label is read as a number, which saves a string and a slice for each entry.
     if (payload.length > 5 && payload.readUIntBE(0, 5) === JSON_PREFIX)
       return JSON.parse(payload.toString('utf8', 5))

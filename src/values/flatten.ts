@@ -106,8 +106,7 @@ function visitFields(value: object, classes: ClassRegistry, depth: number): Tree
   let name = ''
   try {
     for (name of Object.keys(fields)) {
-      // Names that a tree or a codec would misread travel as list items.
-      if (name === '$' || name === '__proto__' || !name.isWellFormed()) {
+      if (isSpecial(name)) {
         return { $: 'Fields', v: visitItems(Object.entries(fields).flat(), classes, depth) }
       }
       copy[name] = visit(fields[name], classes, depth)
@@ -117,4 +116,9 @@ function visitFields(value: object, classes: ClassRegistry, depth: number): Tree
     throw thrown
   }
   return copy
+}
+
+/** Names that a tree or a codec would misread. An object that has one travels as a list. */
+function isSpecial(name: string): boolean {
+  return name === '$' || name === '__proto__' || name === 'constructor' || !name.isWellFormed()
 }
