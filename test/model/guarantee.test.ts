@@ -1,0 +1,51 @@
+import fc from 'fast-check'
+import { redisStore } from 'freshloader/redis'
+import { embeddedStore } from 'freshloader/store'
+import { expect, test } from 'vitest'
+import { useRedis } from '../support/world.js'
+import { plan } from './plan.js'
+import { type Backend, Simulation } from './simulation.js'
+
+// For a deeper search: MODEL_SEED=7 MODEL_SCALE=50 npx vitest run test/model
+const seed = Number(process.env.MODEL_SEED ?? 1)
+const scale = Number(process.env.MODEL_SCALE ?? 1)
+
+async function check(backend: Backend, runs: number): Promise<void> {
+  let judged = 0
+  const property = fc.asyncProperty(plan, fc.scheduler(), async (steps, scheduler) => {
+    const simulation = new Simulation(steps, scheduler, backend)
+    await simulation.run()
+    judged += simulation.users.judged + simulation.docs.judged
+  })
+  await fc.assert(property, { seed, numRuns: runs * scale, unbiased: true, endOnFailure: true })
+  expect(judged).toBeGreaterThan(30 * runs * scale)
+}
+
+const timeout = 180_000 * scale
+const redis = useRedis()
+
+test('no interleaving gives a stale read on the embedded store', { timeout }, () =>
+  check(
+    {
+      connect({ logLength, storeBytes }, clock) {
+        const store = embeddedStore({ logLength, maxBytes: storeBytes, clock })
+        return () => store
+      },
+    },
+    1000,
+  ),
+)
+
+test('no interleaving gives a stale read on Redis', { timeout }, () => {
+  const client = redis().client()
+  return check(
+    {
+      connect: () => () => redisStore(client),
+      async evict(namespace, nth) {
+        const keys = (await client.keys(`*${namespace}*`)).sort()
+        if (keys.length > 0) await client.del(keys[(nth * 7) % keys.length])
+      },
+    },
+    150,
+  )
+})

@@ -1,0 +1,60 @@
+import fc from 'fast-check'
+
+export const SERVERS = 3
+export const IDS = [1, 2]
+
+const server = fc.nat(SERVERS - 1)
+const id = fc.constantFrom(...IDS)
+
+const read = fc.record({
+  step: fc.constant('read' as const),
+  server,
+  id,
+  loader: fc.constantFrom('user', 'user', 'translated', 'team', 'team', 'tagged'),
+  method: fc.constantFrom('get', 'load'),
+  mode: fc.oneof(
+    { weight: 8, arbitrary: fc.constant('cache-first' as const) },
+    fc.constantFrom('skip-memory', 'skip-store', 'source-first', 'source-only'),
+  ),
+})
+
+const write = fc.record({
+  step: fc.constant('write' as const),
+  server,
+  id,
+  deletes: fc.constantFrom(false, false, false, true),
+  how: fc.constantFrom(
+    ...(['invalidate', 'invalidate', 'invalidateAll', 'clear', 'invalidateTags'] as const),
+    ...(['transaction', 'writeThrough', 'writeThrough', 'set', 'event'] as const),
+  ),
+})
+
+const other = fc.record({
+  step: fc.constantFrom('peek', 'refresh', 'setIfAbsent', 'evict', 'tick', 'tick'),
+  server,
+  id,
+})
+
+const step = fc.oneof(
+  { weight: 6, arbitrary: read },
+  { weight: 3, arbitrary: write },
+  { weight: 2, arbitrary: other },
+)
+
+/** One run: a configuration, clients that each take their steps in turn, and the calls that go wrong. */
+export const plan = fc.record({
+  levels: fc.constantFrom('both', 'both', 'both', 'memory', 'store'),
+  lifetimes: fc.constantFrom('plain', 'refresh', 'keep-warm', 'stale-if-error', 'stale-if-slow'),
+  seeds: fc.boolean(),
+  memoryEntries: fc.constantFrom(100, 100, 2),
+  logLength: fc.constantFrom(100, 100, 1),
+  storeBytes: fc.constantFrom(1_000_000, 1_000_000, 4000),
+  clients: fc.array(fc.array(step, { minLength: 2, maxLength: 7 }), { minLength: 2, maxLength: 5 }),
+  failingFetches: fc.uniqueArray(fc.nat(15), { maxLength: 6 }),
+  storeFaults: fc.array(fc.tuple(fc.nat(60), fc.constantFrom('lose request', 'lose reply', 'replay')), {
+    maxLength: 4,
+  }),
+})
+
+export type Plan = typeof plan extends fc.Arbitrary<infer Value> ? Value : never
+export type Step = Plan['clients'][number][number]

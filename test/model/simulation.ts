@@ -1,0 +1,270 @@
+import { randomUUID } from 'node:crypto'
+import type { Scheduler } from 'fast-check'
+import { createCache, defineLoader } from 'freshloader'
+import { type Store, type StoreMiddleware, withMiddleware } from 'freshloader/store'
+import { expect } from 'vitest'
+import { flush, ManualClock } from '../support/clock.js'
+import { Oracle, type Row } from './oracle.js'
+import { IDS, type Plan, SERVERS, type Step } from './plan.js'
+
+export interface Backend {
+  connect(plan: Plan, clock: ManualClock): () => Store
+  /** Deletes the nth key of the namespace, where keys can be reached from outside. */
+  evict?(namespace: string, nth: number): Promise<void>
+}
+
+const LIFETIMES = {
+  plain: {},
+  refresh: { refresh: { after: '30s', wait: 1 } },
+  'keep-warm': { refresh: { after: '30s', wait: 1, keepWarmFor: '90s' } },
+  'stale-if-error': { ttl: '30s', staleIfError: { window: '1h' } },
+  'stale-if-slow': { ttl: '30s', staleIfError: { window: '1h', slowAfter: 1 } },
+} as const
+
+const SOURCE_DOWN = new Error('the source is down')
+const NEVER = '100d'
+
+/** Runs a plan on several caches. The scheduler orders every step, fetch, store call, reply and short timer. */
+export class Simulation {
+  readonly users = new Oracle()
+  readonly docs = new Oracle()
+  private readonly namespace = randomUUID()
+  private readonly clock = new ManualClock()
+  private readonly running = new Set<Promise<unknown>>()
+  /** By ID, the writes in progress; -1 while one that must not overlap another runs. */
+  private readonly writers = new Map(IDS.map((id) => [id, 0]))
+  private readonly servers
+  private fetches = 0
+  private storeCalls = 0
+  private faulty = true
+
+  constructor(
+    private readonly plan: Plan,
+    private readonly scheduler: Scheduler,
+    private readonly backend: Backend,
+  ) {
+    const connect = backend.connect(plan, this.clock)
+    this.servers = Array.from({ length: SERVERS }, () => this.createServer(connect()))
+  }
+
+  async run(): Promise<void> {
+    await this.drive(
+      this.plan.clients.map(async (steps) => {
+        for (const step of steps) {
+          await this.pause(step.step)
+          await this.take(step)
+        }
+      }),
+    )
+    // With the faults over, retries land, and then every server must give the latest of everything.
+    this.faulty = false
+    for (let round = 0; round < 2; round++) await this.drive([this.clock.advance(2000)])
+    this.users.allDelivered()
+    this.docs.allDelivered()
+    for (const loader of ['user', 'translated', 'team', 'tagged']) {
+      const reads = [...this.servers.keys()].flatMap((server) => IDS.map((id) => ({ server, id, loader })))
+      await this.drive(reads.map((read) => this.read({ ...read, method: 'get', mode: 'cache-first' })))
+    }
+    await this.drive(this.servers.map((server) => server.close()))
+  }
+
+  private createServer(store: Store) {
+    const { levels, lifetimes, seeds, memoryEntries } = this.plan
+    const shared = { levels, jitter: 0, timeout: NEVER, missingTtl: '5m', ...LIFETIMES[lifetimes] } as const
+    const rowsOf = (table: Oracle, ids: readonly number[]) => ids.flatMap((id) => table.row(id) ?? [])
+    return createCache({
+      namespace: this.namespace,
+      store: withMiddleware(store, this.network),
+      memory: { maxEntries: memoryEntries },
+      outageStaleness: 0,
+      storeTimeout: NEVER,
+      leaseWait: 6,
+      onError: () => {},
+      clock: {
+        now: () => this.clock.now(),
+        schedule: (callback, ms) => (ms > 10 ? this.clock.schedule(callback, ms) : this.soon(callback)),
+      },
+      loaders: {
+        user: defineLoader({
+          ...shared,
+          fetch: (ids: readonly number[]) => this.query(() => rowsOf(this.users, ids)),
+        }),
+        team: defineLoader({
+          ...shared,
+          batch: (ids: readonly number[]) => this.query(() => ids.map(() => rowsOf(this.users, IDS))),
+          dependsOn: () => ({ user: IDS }),
+          seeds: seeds ? (members) => ({ user: members }) : undefined,
+        }),
+        tagged: defineLoader({
+          ...shared,
+          batch: (ids: readonly number[]) => this.query(() => ids.map((id) => rowsOf(this.docs, [id]))),
+          tags: (_, id) => [`doc ${id}`],
+        }),
+      },
+    })
+  }
+
+  private async take(step: Step): Promise<void> {
+    const cache = this.servers[step.server]
+    const { id } = step
+    if (step.step === 'read') return this.read(step)
+    if (step.step === 'write') return this.write(step)
+    if (step.step === 'tick') return this.track(this.clock.advance(31_000))
+    if (step.step === 'evict') return this.track(this.backend.evict?.(this.namespace, step.server * 2 + id))
+    const judge = this.users.begin(step.server)
+    if (step.step === 'peek') {
+      const peeked = await cache.peek('user', id)
+      if (peeked.status !== 'absent') judge(id, peeked.status === 'hit' ? peeked.value : null)
+    } else if (step.step === 'refresh') {
+      await cache.refresh('user', id).then(({ value }) => judge(id, value), expectSourceDown)
+    } else {
+      await this.alone(id, () =>
+        cache
+          .setIfAbsent('user', id, this.users.row(id))
+          .catch((error) => expect(error.code).toBe('STORE_FAILED')),
+      )
+    }
+  }
+
+  private async read({ server, id, loader, method, mode }): Promise<void> {
+    const judge = (loader === 'tagged' ? this.docs : this.users).begin(server)
+    const loaders = await this.servers[server].forRequest(undefined, { read: mode })
+    await this.pause('resolver')
+    let value: Row | Row[] | null
+    try {
+      value = await (loader === 'translated'
+        ? loaders.user[method](id, { lang: 'fr' })
+        : loaders[loader][method](id))
+    } catch (error) {
+      return expectSourceDown(error)
+    }
+    if (!Array.isArray(value)) return judge(id, value)
+    for (const member of loader === 'team' ? IDS : [id])
+      judge(
+        member,
+        value.find((row) => row.id === member),
+      )
+  }
+
+  private async write({ server, id, how, deletes }): Promise<void> {
+    const cache = this.servers[server]
+    const table = how === 'invalidateTags' ? this.docs : this.users
+    const request = await cache.forRequest()
+    if (this.writers.get(id) < 0) return
+    const before = Promise.allSettled([request.user.load(id), request.team.load(id)])
+
+    let version = 0
+    const commit = async () => {
+      await this.pause('commit')
+      version = table.commit(id, deletes)
+      const row = table.row(id)
+      await this.pause('committed')
+      return row
+    }
+    const send = async () => {
+      if (how === 'writeThrough') return cache.writeThrough('user', id, commit)
+      if (how === 'transaction') {
+        await cache.transaction((invalidate) => Promise.all([invalidate({ user: id }), commit()]))
+        return { delivered: false }
+      }
+      const row = await commit()
+      if (how === 'set') return cache.set('user', id, row)
+      if (how === 'clear') return cache.clear()
+      if (how === 'invalidateAll') return cache.invalidateAll('user')
+      if (how === 'invalidateTags') return cache.invalidateTags(`doc ${id}`)
+      if (how === 'invalidate') return cache.invalidate({ user: id })
+      return cache.invalidate({ user: id })
+    }
+
+    const result = how === 'set' ? await this.alone(id, send) : await this.among(id, send)
+    if (result) {
+      table.invalidated(id, version, server, result.delivered)
+      if (table === this.users) await this.readOwnWrite(request, id, version)
+    }
+    await before
+  }
+
+  private async readOwnWrite(request, id: number, version: number): Promise<void> {
+    const judge = this.users.ownWrite(id, version)
+    await request.user.load(id).then(judge, expectSourceDown)
+    await request.team
+      .load(id)
+      .then((members) => judge(members.find((row) => row.id === id)), expectSourceDown)
+  }
+
+  /** `set` and `setIfAbsent` trust their caller to have the latest value, so no other write may overlap them. */
+  private async alone<Result>(id: number, work: () => Promise<Result>): Promise<Result | undefined> {
+    if (this.writers.get(id) !== 0) return undefined
+    this.writers.set(id, -1)
+    return work().finally(() => this.writers.set(id, 0))
+  }
+
+  private among<Result>(id: number, work: () => Promise<Result>): Promise<Result> {
+    this.writers.set(id, this.writers.get(id) + 1)
+    return work().finally(() => this.writers.set(id, this.writers.get(id) - 1))
+  }
+
+  private async query<Result>(read: () => Result): Promise<Result> {
+    const fails = this.faulty && this.plan.failingFetches.includes(this.fetches++)
+    await this.pause('query')
+    const result = read()
+    // Twice, so that a fetch tends to outlast other work.
+    await this.pause('rows')
+    await this.pause('rows')
+    if (fails) throw SOURCE_DOWN
+    return result
+  }
+
+  private readonly network: StoreMiddleware = async (call, next) => {
+    const number = this.storeCalls++
+    const fault = this.faulty ? this.plan.storeFaults.find(([at]) => at === number)?.[1] : undefined
+    await this.pause(call.method)
+    if (fault === 'lose request') throw new Error(fault)
+    const result = await this.track(next())
+    if (fault === 'replay') void this.pause('replay').then(() => this.track(next()))
+    await this.pause(`${call.method} reply`)
+    if (fault === 'lose reply') throw new Error(fault)
+    return result
+  }
+
+  private pause(label: string): Promise<void> {
+    return this.scheduler.schedule(Promise.resolve(), label)
+  }
+
+  private soon(callback: () => void): () => void {
+    let cancelled = false
+    void this.pause('timer').then(() => cancelled || callback())
+    return () => {
+      cancelled = true
+    }
+  }
+
+  /** The next task is chosen only once real I/O is over, so that a seed always gives the same order. */
+  private async track<Result>(work: Promise<Result>): Promise<Result> {
+    this.running.add(work)
+    try {
+      return await work
+    } finally {
+      this.running.delete(work)
+    }
+  }
+
+  private async drive(work: Promise<unknown>[]): Promise<void> {
+    let outcomes: PromiseSettledResult<unknown>[] | undefined
+    void Promise.allSettled(work).then((settled) => {
+      outcomes = settled
+    })
+    for (let idle = 0; ; ) {
+      await flush()
+      if (this.running.size > 0) await Promise.allSettled(this.running)
+      else if (this.scheduler.count() > 0) await this.scheduler.waitNext(1)
+      else if (outcomes) break
+      else if (++idle > 1000) throw new Error('Some work hangs.')
+    }
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
+  }
+}
+
+function expectSourceDown(error: unknown): void {
+  if (error !== SOURCE_DOWN) throw error
+}
