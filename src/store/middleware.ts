@@ -31,7 +31,10 @@ function wrap(store: Store, around: StoreMiddleware): Store {
   return Object.fromEntries(methods)
 }
 
-/** Middleware that gives `log` one line for each call: its method, size, time and failure. It shows no IDs or values. */
+/**
+ * Middleware that gives `log` one line for each call: its method, size, time and failure, but no IDs or values.
+ * What `log` throws is ignored.
+ */
 export function logCalls(log: (line: string) => void): StoreMiddleware {
   callback()(log, { path: 'the argument of logCalls' })
   return async (call, next) => {
@@ -44,7 +47,11 @@ export function logCalls(log: (line: string) => void): StoreMiddleware {
       throw thrown
     } finally {
       const time = (performance.now() - start).toFixed(1)
-      log(`${call.method} namespace=${call.args[0]} size=${sizeOfCall(call)} ms=${time} ${outcome}`)
+      try {
+        log(`${call.method} namespace=${call.args[0]} size=${sizeOfCall(call)} ms=${time} ${outcome}`)
+      } catch {
+        // A broken logger must not look like an outage of the store.
+      }
     }
   }
 }

@@ -1,0 +1,1 @@
+export { type ConformanceTest, conformanceTests } from '../store/conformance/suite.js'

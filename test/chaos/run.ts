@@ -1,0 +1,98 @@
+import { setTimeout } from 'node:timers/promises'
+import { startRedis } from '../support/redis.js'
+import { Fleet, PROFILES } from './fleet.js'
+import { now } from './protocol.js'
+import { type Random, seeded } from './random.js'
+import { awhile, type Faults, TOPOLOGIES } from './topologies.js'
+
+/** Time for the last fault to be mended and for the servers to finish. */
+const GRACE_MS = 120_000
+const HEAP_SLACK_MB = 4
+
+export interface ChaosOptions {
+  topology: keyof typeof TOPOLOGIES
+  seed: string
+  seconds: number
+  /** Ends the run early once there are this many. Fewer is a failure. */
+  reads?: number
+  sabotage?: boolean
+  log?(line: string): void
+}
+
+export async function runChaos(options: ChaosOptions) {
+  const { seed, sabotage = false } = options
+  const topology = await TOPOLOGIES[options.topology](PROFILES.length)
+  const database = await startRedis()
+  const fleet = new Fleet((place) => ({
+    seed,
+    sabotage,
+    connection: topology.connectionOf(place),
+    databasePort: database.port,
+  }))
+  const places = [...PROFILES.keys()]
+  const applied: Record<string, number> = {}
+  const overrun = new AbortController()
+  const start = now()
+
+  const play = async (): Promise<void> => {
+    await Promise.all(places.map((place) => fleet.start(place)))
+    const faults = { ...topology.faults, ...serverFaults(fleet) }
+    const random = seeded(seed)
+    const end = now() + options.seconds * 1000
+    // Drawn without replacement, so that every kind has its turn.
+    let deck: string[] = []
+    while (now() < end && fleet.reads < (options.reads ?? Infinity) && !overrun.signal.aborted) {
+      await awhile(random)
+      if (deck.length === 0) deck = Object.keys(faults)
+      const [name] = deck.splice(random.below(deck.length), 1)
+      options.log?.(
+        `${((now() - start) / 1000).toFixed(1)} s, ${fleet.reads} reads, ${fleet.checker.verdicts.violation} violations: ${name}`,
+      )
+      await faults[name](random)
+      applied[name] = (applied[name] ?? 0) + 1
+    }
+    await fleet.finish()
+  }
+
+  try {
+    const limit = setTimeout(options.seconds * 1000 + GRACE_MS, undefined, { signal: overrun.signal })
+    await Promise.race([play(), limit.then(() => fleet.problems.push('the run did not end in time'))])
+  } finally {
+    overrun.abort()
+    await Promise.all(places.map((place) => fleet.kill(place)))
+    await Promise.all([topology.stop(), database.stop()])
+  }
+
+  const { reads, counts, checker } = fleet
+  const heapMb = [...fleet.heaps.values()].filter((samples) => samples.length >= 20).map(earlyAndLate)
+  const problems = [...checker.violations, ...fleet.problems.slice(0, 20)]
+  if (heapMb.some(([early, late]) => late > early + HEAP_SLACK_MB)) problems.push('a heap grew')
+  if (reads < (options.reads ?? 1)) problems.push(`only ${reads} reads were made`)
+  const seconds = Math.round((now() - start) / 1000)
+  return { seconds, reads, verdicts: checker.verdicts, faults: applied, counts, heapMb, problems }
+}
+
+/** The first two servers are never killed, so that a leak has the whole run to show. */
+function serverFaults(fleet: Fleet): Faults {
+  return {
+    async 'pause a server'(random: Random) {
+      const place = random.below(PROFILES.length)
+      fleet.signal(place, 'SIGSTOP')
+      await awhile(random)
+      fleet.signal(place, 'SIGCONT')
+    },
+    async 'kill a server'(random: Random) {
+      const place = 2 + random.below(PROFILES.length - 2)
+      await fleet.kill(place)
+      await fleet.start(place)
+    },
+  }
+}
+
+/** The median heap of the second and of the last quarter of a server's life. */
+function earlyAndLate(samples: number[]): number[] {
+  const quarter = Math.floor(samples.length / 4)
+  return [samples.slice(quarter, 2 * quarter), samples.slice(-quarter)].map((part) =>
+    Number((part.toSorted((a, b) => a - b)[quarter >> 1] / 2 ** 20).toFixed(1)),
+  )
+}

@@ -1,0 +1,128 @@
+// One application server. It reads and writes until told to stop, and reports all that it saw.
+import { setTimeout } from 'node:timers/promises'
+import { redisStore } from 'freshloader/redis'
+import { type LogPage, type StoreMiddleware, withMiddleware } from 'freshloader/store'
+import * as ioredis6 from 'ioredis'
+import * as ioredis5 from 'ioredis5'
+import { now, type Report, type ServerConfig } from './protocol.js'
+import { seeded } from './random.js'
+import { type Change, type Row, SourceDown, workload } from './workload.js'
+
+const READERS = 3
+const HUNG_AFTER_MS = 10_000
+
+const config: ServerConfig = JSON.parse(process.argv[2])
+const random = seeded(`${config.seed} ${config.id}`)
+const blank = (): Report => ({ at: 0, reads: 0, requests: [], writes: [], counts: {}, problems: [] })
+let report = blank()
+let running = true
+let catchUpFailed = false
+let lastInvalidatedAt = 0
+const undelivered = new Map<Change, number>()
+
+function count(name: string, amount = 1): void {
+  report.counts[name] = (report.counts[name] ?? 0) + amount
+}
+
+function record({ rows }: Change, delivered: boolean): void {
+  for (const { id, version } of rows) report.writes.push({ row: id, version, at: now(), delivered })
+}
+
+/** An undelivered invalidation has landed once a later call that covers it succeeds. */
+const watch: StoreMiddleware = async (call, next) => {
+  const sentAt = now()
+  const result = await next()
+  for (const [change, since] of undelivered) {
+    if (call.method !== 'invalidate' || sentAt < since) continue
+    const covers = [change.subject, change.subject.split(':')[0], '*']
+    if (!covers.some((subject) => call.args[1].subjects.includes(subject))) continue
+    undelivered.delete(change)
+    record(change, true)
+  }
+  return config.sabotage && call.method === 'catchUp'
+    ? { ...result, records: [] as LogPage['records'] }
+    : result
+}
+
+const { Redis, Cluster } = (config.ioredis === 5 ? ioredis5 : ioredis6) as typeof ioredis6
+const { connection } = config
+const retryStrategy = (): number => 100
+const client =
+  'seeds' in connection ? new Cluster(connection.seeds) : new Redis({ ...connection, retryStrategy })
+client.on('error', () => {})
+const database = new Redis({ host: '127.0.0.1', port: config.databasePort })
+const store = withMiddleware(redisStore(client, { logLength: 100 }), watch)
+const { cache, open, read, reread, write } = workload(config, store, database, random)
+
+cache.observe((event) => {
+  if (event.type === 'catch-up') catchUpFailed = !event.ok
+  else if (event.type === 'invalidate' && event.origin === 'local') lastInvalidatedAt = now()
+  else if (event.type === 'error') count(event.error.code)
+  else if (event.type === 'hit') count(`${event.level} hits`, event.count)
+  else if (event.type === 'fetch') count('IDs fetched', event.size)
+  else if (event.type === 'refresh' || event.type === 'stale' || event.type === 'discard')
+    count(event.type, event.count)
+})
+
+function failed(reason: unknown): void {
+  if (reason instanceof SourceDown) count('planned source errors')
+  else report.problems.push(`unexpected error: ${(reason as Error).stack}`)
+}
+
+async function request(): Promise<void> {
+  const startedAt = now()
+  const loaders = await open()
+  const entry = { startedAt, catchUpFailed, seen: [] as number[] }
+  for (const result of await read(loaders)) {
+    if (result.status === 'rejected') failed(result.reason)
+    else {
+      report.reads++
+      for (const row of [result.value].flat() as Row[]) entry.seen.push(row.id, row.version)
+    }
+  }
+  report.requests.push(entry)
+}
+
+async function mutation(): Promise<void> {
+  const loaders = await open()
+  await reread(loaders, 0)
+  const change = await write()
+  record(change, change.delivered)
+  count(change.delivered ? 'invalidations delivered' : 'invalidations undelivered at first')
+  if (!change.delivered) undelivered.set(change, lastInvalidatedAt)
+  const [{ id, version }] = change.rows
+  const seen = (await reread(loaders, id)) as Row
+  if (seen.version < version) report.problems.push(`a request missed its own write to row ${id}`)
+}
+
+async function repeat(work: () => Promise<void>, pause: number): Promise<void> {
+  while (running) {
+    const watchdog = globalThis.setTimeout(() => report.problems.push(`a ${work.name} hung`), HUNG_AFTER_MS)
+    await work().catch(failed)
+    clearTimeout(watchdog)
+    await setTimeout(random.below(pause))
+  }
+}
+
+let reports = 0
+function send(then = (): void => {}): void {
+  if (++reports % 20 === 0) {
+    globalThis.gc?.()
+    report.heap = process.memoryUsage().heapUsed
+  }
+  process.send?.({ ...report, at: now() }, then)
+  report = blank()
+}
+
+process.on('message', () => {
+  running = false
+})
+process.on('disconnect', () => process.exit(1))
+setInterval(send, 100)
+
+await Promise.all([repeat(mutation, 30), ...Array.from({ length: READERS }, () => repeat(request, 10))])
+// The faults are over, so the cache must deliver what is left without any prompting.
+for (let waited = 0; undelivered.size > 0 && waited < 20_000; waited += 50) await setTimeout(50)
+if (undelivered.size > 0) report.problems.push(`${undelivered.size} invalidations never landed`)
+await cache.close()
+send(() => process.exit(0))

@@ -1,0 +1,132 @@
+import { setTimeout } from 'node:timers/promises'
+import slotOf from 'cluster-key-slot'
+import { startCluster } from '../support/cluster.js'
+import { startProxy } from '../support/proxy.js'
+import { type RedisServer, startRedis } from '../support/redis.js'
+import { cutReplication, startSentinel } from '../support/sentinel.js'
+import type { Connection } from './protocol.js'
+import type { Random } from './random.js'
+
+const LOG = 'fl:{chaos}:log'
+
+/** Breaks something, and resolves once it is mended. */
+export type Faults = Record<string, (random: Random) => Promise<unknown>>
+
+export interface Topology {
+  connectionOf(server: number): Connection
+  faults: Faults
+  stop(): Promise<unknown>
+}
+
+export const awhile = (random: Random): Promise<void> => setTimeout(100 + random.below(1500))
+
+/** What can happen to any primary. `ownerOf` finds the one that holds a key. */
+function commonFaults(ownerOf: (key: string) => RedisServer): Faults {
+  const someKey = (random: Random): string =>
+    random.chance(0.3) ? LOG : `fl:{chaos:item:${random.below(20)}}`
+  const any = (random: Random): RedisServer => ownerOf(someKey(random))
+  const squeeze = async (random: Random, policy: string): Promise<void> => {
+    const redis = any(random)
+    const used = Number(/used_memory:(\d+)/.exec(String(await redis.call('INFO', 'memory')))?.[1])
+    await redis.call('CONFIG', 'SET', 'maxmemory-policy', policy, 'maxmemory', used - 200_000)
+    await awhile(random)
+    await redis.call('CONFIG', 'SET', 'maxmemory', 0)
+  }
+  return {
+    async hang(random) {
+      const redis = any(random)
+      redis.hang()
+      await awhile(random)
+      redis.resume()
+    },
+    async 'refuse writes'(random) {
+      const redis = any(random)
+      await redis.call('CONFIG', 'SET', 'min-replicas-to-write', 5)
+      await awhile(random)
+      await redis.call('CONFIG', 'SET', 'min-replicas-to-write', 0)
+    },
+    'out of memory': (random) => squeeze(random, 'noeviction'),
+    evict: (random) =>
+      squeeze(random, random.pick(['allkeys-lru', 'allkeys-random', 'volatile-ttl', 'volatile-lfu'])),
+    'drop connections': (random) => any(random).call('CLIENT', 'KILL', 'TYPE', 'normal'),
+    FLUSHALL: (random) => any(random).call('FLUSHALL'),
+    'SCRIPT FLUSH': (random) => any(random).call('SCRIPT', 'FLUSH'),
+    'trim the log': () => ownerOf(LOG).call('XTRIM', LOG, 'MAXLEN', 1),
+    'corrupt the log': () => ownerOf(LOG).call('XADD', LOG, '*', 'not', 'a record'),
+    'corrupt entries': (random) =>
+      Promise.all(
+        Array.from({ length: 10 }, (_, index) => {
+          const key = `fl:{chaos:feed:${600 + index}}:1:`
+          return ownerOf(key).call('SETRANGE', key, random.pick([0, 12, 49, 55]), '\0garbage')
+        }),
+      ),
+  }
+}
+
+async function standalone(servers: number): Promise<Topology> {
+  const redis = await startRedis()
+  const links = await Promise.all(Array.from({ length: servers }, () => startProxy(redis.port)))
+  const breakLink = async (random: Random, how: 'hold' | 'cut'): Promise<void> => {
+    const link = random.pick(links)
+    link[how]()
+    await awhile(random)
+    link.restore()
+  }
+  return {
+    connectionOf: (server) => ({ host: '127.0.0.1', port: links[server].port }),
+    faults: {
+      ...commonFaults(() => redis),
+      'delay one link': (random) => breakLink(random, 'hold'),
+      'cut one link': (random) => breakLink(random, 'cut'),
+      async 'restart from an old snapshot'(random) {
+        await redis.call('SAVE')
+        await awhile(random)
+        await redis.kill()
+        await redis.start()
+      },
+    },
+    stop: () => Promise.all([redis.stop(), ...links.map((link) => link.stop())]),
+  }
+}
+
+async function sentinel(): Promise<Topology> {
+  const group = await startSentinel()
+  return {
+    connectionOf: () => group.options,
+    faults: {
+      ...commonFaults(() => group.primary),
+      async 'fail over, losing writes'(random) {
+        await group.replica.caughtUpWith(group.primary)
+        await cutReplication(group.primary, group.replica)
+        await awhile(random)
+        await group.failOver()
+      },
+    },
+    stop: () => group.stop(),
+  }
+}
+
+async function cluster(): Promise<Topology> {
+  const nodes = await startCluster({ replicas: true })
+  return {
+    connectionOf: () => ({ seeds: nodes.seeds }),
+    faults: {
+      ...commonFaults((key) => nodes.shardOf(slotOf(key)).primary),
+      'move the slot of the log': () => nodes.moveSlot(slotOf(LOG), () => setTimeout(30)),
+      async 'move the slots of hot IDs'(random) {
+        for (let count = 0; count < 5; count++) await nodes.moveSlot(slotOf(`chaos:item:${random.below(20)}`))
+      },
+      async 'fail over, losing writes'(random) {
+        const shard = random.pick(nodes.shards)
+        const replica = shard.replica as RedisServer
+        await replica.caughtUpWith(shard.primary)
+        await cutReplication(shard.primary, replica)
+        await awhile(random)
+        await nodes.failOver(shard)
+      },
+    },
+    stop: () => nodes.stop(),
+  }
+}
+
+export const TOPOLOGIES = { standalone, sentinel, cluster }

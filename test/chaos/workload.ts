@@ -1,0 +1,103 @@
+import { setTimeout } from 'node:timers/promises'
+import { createCache, defineLoader, type FetchInfo, type LoadersOf } from 'freshloader'
+import type { Store } from 'freshloader/store'
+import type { Redis } from 'ioredis'
+import type { ServerConfig } from './protocol.js'
+import type { Random } from './random.js'
+
+// A row is a counter in a Redis of its own, which no fault touches. Its value is its version.
+const ITEMS = 600
+const FEEDS = 100
+const GROUP_SIZE = 4
+const LOADS_PER_REQUEST = 250
+
+export interface Row {
+  id: number
+  version: number
+}
+
+/** A committed write, with the subject that its invalidation names. */
+export interface Change {
+  rows: Row[]
+  subject: string
+  delivered: boolean
+}
+
+export class SourceDown extends Error {}
+
+/** The loaders of one server, with the requests and writes that it makes. */
+export function workload(config: ServerConfig, store: Store, database: Redis, random: Random) {
+  const select = async (ids: readonly number[]): Promise<Row[]> => {
+    const versions = await database.mget(ids.map(String))
+    // After the rows are read, so that writes overtake the fetch.
+    if (random.chance(0.2)) await setTimeout(random.below(30))
+    if (random.chance(0.01)) throw new SourceDown()
+    return ids.map((id, index) => ({ id, version: Number(versions[index]) }))
+  }
+  const commit = async (id: number): Promise<Row> => ({ id, version: await database.incr(String(id)) })
+
+  const cache = createCache({
+    namespace: 'chaos',
+    store,
+    maxStaleness: config.maxStaleness,
+    outageStaleness: config.outageStaleness,
+    memory: { maxEntries: 2000 },
+    limits: { maxUndelivered: 20 },
+    onError: () => {},
+    loaders: {
+      item: defineLoader({
+        fetch: (ids: readonly number[], _: FetchInfo<{ language?: number }>) => select(ids),
+        ttl: '1m',
+      }),
+      group: defineLoader({
+        fetch: (ids: readonly number[]) =>
+          select(ids.flatMap((id) => Array.from({ length: GROUP_SIZE }, (_, at) => id * GROUP_SIZE + at))),
+        groupBy: (row) => Math.floor(row.id / GROUP_SIZE),
+        dependsOn: (rows) => ({ item: rows.map((row) => row.id) }),
+        ttl: '3s',
+        staleIfError: { window: '1m', slowAfter: 15 },
+      }),
+      feed: defineLoader({ fetch: select, ttl: '1m', refresh: { after: '2s', keepWarmFor: '5s' } }),
+    },
+  })
+
+  const skewed = (count: number): number => Math.floor(count * random.fraction() ** 2)
+
+  function load(loaders: LoadersOf<typeof cache>): Row | Row[] | null | Promise<Row | Row[] | null> {
+    const kind = random.fraction()
+    if (kind < 0.15) return loaders.group.get(skewed(ITEMS / GROUP_SIZE))
+    if (kind < 0.3) return loaders.feed.load(ITEMS + skewed(FEEDS))
+    // A few variants are never asked for again, as if a client made them up.
+    return loaders.item.get(skewed(ITEMS), { language: random.below(kind < 0.3005 ? 1e9 : 2) })
+  }
+
+  async function write(): Promise<Change> {
+    const kind = random.fraction()
+    if (kind < 0.004) {
+      const rows = await Promise.all([0, 1, 2, 3].map(() => commit(skewed(ITEMS))))
+      if (kind < 0.001) return { rows, subject: '*', ...(await cache.clear()) }
+      return { rows, subject: 'item', ...(await cache.invalidateAll('item')) }
+    }
+    const [loader, id] = random.chance(0.8)
+      ? (['item', skewed(ITEMS)] as const)
+      : (['feed', ITEMS + skewed(FEEDS)] as const)
+    const subject = `${loader}:${id}`
+    if (kind < 0.6)
+      return { rows: [await commit(id)], subject, ...(await cache.invalidate({ [loader]: id })) }
+    const options = loader === 'item' ? { args: { language: 0 } } : {}
+    const { value, delivered } = await (kind < 0.9
+      ? cache.writeThrough(loader, id, () => commit(id), options)
+      : cache.refresh(loader, id, options))
+    return { rows: [value as Row], subject, delivered }
+  }
+
+  return {
+    cache,
+    write,
+    open: () => cache.forRequest(undefined, { read: random.chance(0.05) ? 'skip-memory' : 'cache-first' }),
+    read: (loaders: LoadersOf<typeof cache>) =>
+      Promise.allSettled(Array.from({ length: LOADS_PER_REQUEST }, () => load(loaders))),
+    reread: (loaders: LoadersOf<typeof cache>, id: number) =>
+      id < ITEMS ? loaders.item.load(id, { language: 0 }) : loaders.feed.load(id),
+  }
+}
