@@ -1,0 +1,26 @@
+import { createCache, type Duration, defineLoader, type Loader } from 'freshloader'
+import { redisStore } from 'freshloader/redis'
+import { type Contender, connect, mapValues, type Stack } from './contender.js'
+
+type Reader = Loader<string, unknown>
+
+/** Default settings, on the Redis store: every request begins with a catch-up. */
+export function freshloader(method: 'get' | 'load', tuning?: { maxStaleness: Duration }): Contender {
+  return async ({ port, sources, memory }): Promise<Stack<Reader>> => {
+    const redis = await connect({ port })
+    const cache = createCache({
+      namespace: 'bench',
+      loaders: mapValues(sources, (batch) => defineLoader({ batch })),
+      store: redisStore(redis),
+      memory: memory ? undefined : false,
+      ...tuning,
+    })
+    return {
+      redis,
+      request: () => cache.forRequest(),
+      read: method === 'get' ? (loader, id) => loader.get(id) : (loader, id) => loader.load(id),
+      invalidate: (name, ids) => cache.invalidate({ [name]: ids }),
+      forget: () => cache.clear(),
+    }
+  }
+}

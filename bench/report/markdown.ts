@@ -1,0 +1,27 @@
+import type { Result, Table } from '../harness/case.js'
+
+function table({ head, rows }: Table): string {
+  const isFigure = (at: number): boolean => at > 0 && rows.every((row) => /^[-–+\d]/.test(row[at] ?? ''))
+  const rule = head.map((_, at) => (isFigure(at) ? '--:' : '---'))
+  return [head, rule, ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n')
+}
+
+export function render({ tables, verdicts, notes }: Result): string {
+  const targets: Table = {
+    head: ['Target', 'Measured', 'Result'],
+    rows: verdicts.map(({ target, measured, met }) => [target, measured, met ? 'met' : '**missed**']),
+  }
+  const filled = [...tables, targets].filter(({ rows }) => rows.length > 0)
+  return [...filled.map(table), ...notes].join('\n\n')
+}
+
+/** Replaces what lies between a section's markers. A section that the page lacks is added at its end. */
+export function withSection(page: string, name: string, title: string, body: string): string {
+  const [open, close] = [`<!-- bench:${name} -->`, `<!-- /bench:${name} -->`]
+  const [from, to] = [page.indexOf(open), page.indexOf(close)]
+  const block = `${open}\n\n${body}\n\n${close}`
+  if (from === -1 && to === -1) return `${page.trimEnd()}\n\n## ${title}\n\n${block}\n`
+  if (from === -1 || to < from)
+    throw new Error(`Expected ${open} and then ${close} in the page. Restore the pair.`)
+  return page.slice(0, from) + block + page.slice(to + close.length)
+}

@@ -1,0 +1,110 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { buildSchema, type ExecutionResult, execute, type GraphQLObjectType, parse } from 'graphql'
+import type { Source, Stack } from '../contenders/contender.js'
+import { range, seeded, shuffled } from '../harness/statistics.js'
+
+export const POSTS = 1000
+export const POSTS_PER_QUERY = 50
+/** A post has an author and an editor, and each of those has a team: 5,000 rows in all. */
+export const LOADS_PER_QUERY = 5 * POSTS_PER_QUERY
+
+type Kind = 'post' | 'user' | 'team'
+type Readers = Record<Kind, unknown>
+
+/** About 250 bytes as JSON. */
+export interface Row {
+  readonly id: string
+  readonly name: string
+  readonly first: string
+  readonly second: string
+  readonly email: string
+  readonly summary: string
+  readonly createdAt: string
+  readonly score: number
+  readonly active: boolean
+}
+
+/** Any number has a row, so that cold reads never need to repeat an ID. */
+export function rowOf(kind: Kind, id: number): Row {
+  return {
+    id: `${id}`,
+    name: `The ${kind} numbered ${id}`,
+    first: `${kind === 'post' ? 2 * id : id}`,
+    second: `${2 * id + 1}`,
+    email: `${kind}.${id}@example.com`,
+    summary: `A line of plain text about ${id}, to bring this row to size.`,
+    createdAt: '2024-05-17T09:30:00.000Z',
+    score: id % 997,
+    active: id % 3 > 0,
+  }
+}
+
+function tableOf(kind: Kind, size: number): Map<string, Row> {
+  // The clone flattens the strings, as a database driver's are.
+  return new Map(range(size).map((id) => [`${id}`, structuredClone(rowOf(kind, id))]))
+}
+
+export const tables = {
+  post: tableOf('post', POSTS),
+  user: tableOf('user', 2 * POSTS),
+  team: tableOf('team', 2 * POSTS),
+}
+
+/** A source that costs almost nothing, so that what is timed is the cache. It answers on the next turn. */
+export function sourceOf(kind: Kind, onFetch: (rows: number) => void): Source {
+  return async (ids) => {
+    onFetch(ids.length)
+    await nextTurn()
+    return ids.map((id) => {
+      const row = tables[kind].get(id)
+      return row ? { ...row } : rowOf(kind, Number(id))
+    })
+  }
+}
+
+const random = seeded(1)
+
+/** The posts of each warm query. Every contender goes through the same list. */
+export const WARM_QUERIES = range(256).map(() =>
+  shuffled([...tables.post.keys()], random).slice(0, POSTS_PER_QUERY),
+)
+
+export const postsFrom = (first: number): string[] => range(POSTS_PER_QUERY, first).map(String)
+
+const document = parse('{ posts { name author { name team { name } } editor { name team { name } } } }')
+
+export type Query = (ids: readonly string[], readers: unknown) => ExecutionResult | Promise<ExecutionResult>
+
+/** Parsing and validation are left out: servers cache them, and they would add the same to every contender. */
+export function queryThrough(read: Stack['read']): Query {
+  const schema = buildSchema(`
+    type Query { posts: [Post!]! }
+    type Post { name: String!, author: User!, editor: User! }
+    type User { name: String!, team: Team! }
+    type Team { name: String! }
+  `)
+  const resolve = <Parent>(
+    type: string,
+    field: string,
+    by: (parent: Parent, _: unknown, readers: Readers) => unknown,
+  ): void => {
+    Object.assign((schema.getType(type) as GraphQLObjectType).getFields()[field] as object, { resolve: by })
+  }
+  resolve<string[]>('Query', 'posts', (ids, _, readers) => ids.map((id) => read(readers.post, id)))
+  resolve<Row>('Post', 'author', (post, _, readers) => read(readers.user, post.first))
+  resolve<Row>('Post', 'editor', (post, _, readers) => read(readers.user, post.second))
+  resolve<Row>('User', 'team', (user, _, readers) => read(readers.team, user.first))
+  return (ids, readers) => execute({ schema, document, rootValue: ids, contextValue: readers })
+}
+
+/** What the query must return, worked out without GraphQL or a cache. */
+export function answerTo(ids: readonly string[]): unknown {
+  const user = (id: number): object => ({
+    name: rowOf('user', id).name,
+    team: { name: rowOf('team', id).name },
+  })
+  const posts = ids
+    .map(Number)
+    .map((id) => ({ name: rowOf('post', id).name, author: user(2 * id), editor: user(2 * id + 1) }))
+  return { data: { posts } }
+}
