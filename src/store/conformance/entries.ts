@@ -121,6 +121,14 @@ export const entryChecks: Checks = {
     assert.ok(!(await a.read(one, CLAIM)).busy, 'An invalidation must end the lease.')
   },
 
+  async 'a call that names an entry twice treats the two in turn'({ store, namespace, cursor }) {
+    const read = { ...one, ids: [one.id], claim: CLAIM }
+    const slots = (await store.read(namespace, cursor, [read, read])).flat()
+    assert.equal(slots.filter((slot) => !slot.busy).length, 1, 'Exactly one claim must win the lease.')
+    const writes = slots.map(({ ticket = '' }) => ({ ...one, ticket, fill: fillOf('v1') }))
+    assert.deepEqual(await store.write(namespace, writes), [true, false])
+  },
+
   async 'the first of two fills wins, unless the second overwrites'(a, b) {
     const [first, second] = [await a.ticket(one), await b.ticket(one)]
     await a.write(one, first, fillOf('first'))

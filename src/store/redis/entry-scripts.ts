@@ -54,12 +54,15 @@ end
 
 local values = redis.call('MGET', unpack(KEYS))
 local reply, parts, key = { pack('>d', now) }, 1, 1
+-- A call can name a key twice. Once it has written, what it read at the start may be out of date.
+local wrote = false
 for arg = 3, #ARGV, 5 do
   local generation, lease, keep = ARGV[arg + 1], ARGV[arg + 3], ARGV[arg + 4]
   local oldest, claims = math.max(0, now - ARGV[arg + 2] * 1000), lease ~= '0'
   local newest = ARGV[arg + 2] == '0' and 0 or math.huge
   for _ = 1, tonumber(ARGV[arg]) do
     local stamp, entry = values[key], values[key + 1]
+    if wrote and wrote[KEYS[key]] then stamp, entry = unpack(redis.call('MGET', KEYS[key], KEYS[key + 1])) end
     local freshUntil, storedAt, leasedUntil = 0, 0, 0
     if stamp and entry and #entry > 48 then
       local a, b, c, d, e = unpackHeader('>c12c12ddd', entry)
@@ -73,6 +76,8 @@ for arg = 3, #ARGV, 5 do
       reply[parts + 1] = pack('>BI4', 0, #entry)
     else
       stamp = take(KEYS[key], stamp, keep)
+      wrote = wrote or {}
+      wrote[KEYS[key]] = true
       local status = leasedUntil > now and 2 or 1
       if status == 1 and entry == '' then
         redis.call('SET', KEYS[key + 1], stamp .. generation .. pack('>ddd', 0, 0, now + lease * 1000) .. '\\n', 'PX', lease)
@@ -96,11 +101,14 @@ export const WRITE = script(
   PRELUDE,
   STAMPS,
   `
-local values, stored = redis.call('MGET', unpack(KEYS)), {}
+-- A call can name an entry twice, and its second write must see the first.
+local values, stored, visited = redis.call('MGET', unpack(KEYS)), {}, {}
 for key = 1, #KEYS, 2 do
   local stamps, seen, lease, freshFor, keepFor, overwrite =
     string.match(ARGV[key + 1], '^(%S+) (%S+) (%S+) (%d+) (%d+) (%d)$')
   local entry, body, result = values[key + 1], ARGV[key + 2], '0'
+  if visited[KEYS[key + 1]] then entry = redis.call('MGET', KEYS[key + 1])[1] end
+  visited[KEYS[key + 1]] = true
   if stamps and values[key] == string.sub(stamps, 1, 12) .. server then
     local storedAt, leasedUntil = 0, 0
     if entry and #entry > 48 and string.sub(entry, 1, 24) == stamps then
