@@ -3,7 +3,10 @@ import { defineConfig } from 'vitest/config'
 
 const path = (relative: string): string => fileURLToPath(new URL(relative, import.meta.url))
 
-export default defineConfig({
+// The install checks need the npm registry and take minutes, so they are a mode of their own.
+const INSTALL = 'test/install/**/*.test.ts'
+
+export default defineConfig(({ mode }) => ({
   resolve: {
     alias: [
       { find: /^freshloader$/, replacement: path('src/index.ts') },
@@ -12,5 +15,10 @@ export default defineConfig({
       { find: /^graphql$/, replacement: 'graphql/index.js' },
     ],
   },
-  test: { include: ['test/**/*.test.ts'], testTimeout: 60_000, hookTimeout: 60_000, maxWorkers: 2 },
-})
+  test: {
+    ...(mode === 'install' ? { include: [INSTALL] } : { include: ['test/**/*.test.ts'], exclude: [INSTALL] }),
+    testTimeout: 60_000,
+    hookTimeout: 60_000,
+    maxWorkers: 2,
+  },
+}))

@@ -1,0 +1,74 @@
+import { readFileSync } from 'node:fs'
+import Slugger from 'github-slugger'
+import MarkdownIt, { type Token } from 'markdown-it'
+
+/** Text, and the line of the page on which it starts, counted from 1. */
+export interface Located {
+  readonly text: string
+  readonly line: number
+}
+
+export interface Block extends Located {
+  /** The code of the `<!-- setup: ... -->` comment directly above. */
+  readonly setup: Located | undefined
+}
+
+export interface Page {
+  /** The TypeScript blocks. */
+  readonly blocks: readonly Block[]
+  /** Setup comments with no such block below them. */
+  readonly straySetups: readonly Located[]
+  readonly links: readonly Located[]
+  readonly anchors: ReadonlySet<string>
+}
+
+const markdown = new MarkdownIt({ html: true })
+
+export function readPage(path: string): Page {
+  const tokens = markdown.parse(readFileSync(path, 'utf8'), {})
+  const slugger = new Slugger()
+  const page = {
+    blocks: [] as Block[],
+    straySetups: [] as Located[],
+    links: [] as Located[],
+    anchors: new Set<string>(),
+  }
+  let line = 1
+  let setup: Located | undefined
+
+  for (const [index, token] of tokens.entries()) {
+    if (token.map) line = token.map[0] + 1
+    if (token.type === 'fence' && /^(ts|typescript)\b/.test(token.info)) {
+      page.blocks.push({ text: token.content, line: line + 1, setup })
+    } else if (setup) page.straySetups.push(setup)
+    const code =
+      token.type === 'html_block' ? /^\s*<!-- *setup:(.*?)-->/s.exec(token.content)?.[1] : undefined
+    setup = code === undefined ? undefined : { text: code, line }
+
+    if (tokens[index - 1]?.type === 'heading_open') page.anchors.add(slugger.slug(plainText(token)))
+    let at = line
+    for (const part of token.children ?? [token]) {
+      if (part.type.endsWith('break')) at++
+      for (const text of linksIn(part)) page.links.push({ text, line: at })
+    }
+  }
+  if (setup) page.straySetups.push(setup)
+  return page
+}
+
+function plainText({ children }: Token): string {
+  return (children ?? [])
+    .map(({ type, content }) => (type === 'text' || type === 'code_inline' ? content : ''))
+    .join('')
+}
+
+function linksIn(token: Token): string[] {
+  if (token.type.startsWith('html_')) {
+    return Array.from(
+      token.content.matchAll(/<(?:a|img|source)\s[^>]*?(?:href|src|srcset)="([^"]*)"/g),
+      ([, link]) => link as string,
+    )
+  }
+  const link = token.attrGet('href') ?? token.attrGet('src')
+  return link === null ? [] : [link]
+}
