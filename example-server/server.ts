@@ -19,7 +19,7 @@ import type { Database } from './database/connect.js'
 import { seed } from './database/seed.js'
 import { defineLoaders } from './loaders.js'
 import { createSchema } from './schema.js'
-import { counting, countReads, countWrites, reportOverHttp, reportOverSocket } from './sql-count.js'
+import { type Counted, countFetches, reportOverHttp, reportOverSocket, SqlCounter } from './sql-count.js'
 
 export interface Server {
   /** Where GraphQL is served, over HTTP and WebSocket. */
@@ -35,19 +35,24 @@ export async function startServer(options: { db: Database; redis?: Redis; port: 
     namespace: `airports-${await seed(db)}`,
     loaders: defineLoaders(db),
     store: redis && redisStore(redis),
+    // The default, 200 ms, suits a Redis with a machine of its own. This one may share a laptop with the rest.
+    storeTimeout: '2s',
   })
-  cache.observe(countReads)
 
   const schema = createSchema()
   const pubsub = await followDatabase(cache, db)
-  const context = () => ({ sql: countWrites(db), pubsub })
+  // freshloader adds `loaders`.
+  const context = (): Omit<Context, 'loaders'> & Counted => {
+    const counter = new SqlCounter(db)
+    return { sql: counter, counter, pubsub }
+  }
 
   const app = express()
   const httpServer = createServer(app)
-  const apollo = new ApolloServer<Context>({
+  const apollo = new ApolloServer<Context & Counted>({
     schema,
     plugins: [
-      apolloPlugin(cache, { mutations }),
+      apolloPlugin(cache, { mutations, onEvent: countFetches }),
       reportOverHttp,
       ApolloServerPluginDrainHttpServer({ httpServer }),
       // That page needs the internet. Ours is at `/`.
@@ -58,11 +63,8 @@ export async function startServer(options: { db: Database; redis?: Redis; port: 
   })
   await apollo.start()
 
-  const page = dashboard(cache, { database: db.name, store: redis ? 'Redis' : 'none (set REDIS_URL)' })
-  const graphql = expressMiddleware(apollo, { context: apolloContext(cache, context) })
-  app.use('/graphql', express.json(), (request, response, next) =>
-    counting(() => graphql(request, response, next)),
-  )
+  const page = dashboard(cache, { database: db.name, store: redis ? 'with Redis' : 'without Redis' })
+  app.use('/graphql', express.json(), expressMiddleware(apollo, { context: apolloContext(cache, context) }))
   app.use(page.router)
 
   await once(httpServer.listen(port, '127.0.0.1'), 'listening')
@@ -70,7 +72,11 @@ export async function startServer(options: { db: Database; redis?: Redis; port: 
   if (!address || typeof address === 'string') throw new Error('The server is not listening on a port.')
 
   const sockets = useServer(
-    { ...reportOverSocket(graphqlWsOptions(cache, { schema, mutations })), context },
+    {
+      ...graphqlWsOptions(cache, { schema, mutations, onEvent: countFetches }),
+      context,
+      onNext: (_socket, _id, _operation, { contextValue }, result) => reportOverSocket(contextValue, result),
+    },
     new WebSocketServer({ server: httpServer, path: '/graphql' }),
   )
 

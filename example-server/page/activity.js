@@ -19,7 +19,7 @@ activity.addEventListener('open', () => setStatus('live'))
 activity.addEventListener('error', () => setStatus('disconnected'))
 
 on('setup', ({ database, store }) => {
-  element('setup').textContent = `Since this server started. Database: ${database}. Shared store: ${store}.`
+  element('setup').textContent = `Totals of this server, on ${database} ${store}.`
 })
 
 on('stats', (loaders) => {

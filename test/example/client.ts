@@ -1,4 +1,4 @@
-import { createClient } from 'graphql-ws'
+import { type Client, createClient } from 'graphql-ws'
 import { expect, onTestFinished } from 'vitest'
 import WebSocket from 'ws'
 
@@ -45,6 +45,11 @@ export function socketTo(url: string) {
   return client
 }
 
+/** The protocol does not acknowledge a subscription, so this waits for queries sent after it. */
+export async function subscribed(client: Client) {
+  for (let round = 0; round < 2; round++) await client.iterate({ query: '{ __typename }' }).next()
+}
+
 interface Change {
   kind: string
   ident: string
@@ -65,8 +70,7 @@ export async function watch(url: string) {
       complete: () => {},
     },
   )
-  // The protocol does not acknowledge a subscription, so wait for queries sent after it.
-  for (let round = 0; round < 2; round++) await client.iterate({ query: '{ __typename }' }).next()
+  await subscribed(client)
 
   /** Resolves with all changes so far, once there are at least `count`. */
   const received = async (count: number) => {

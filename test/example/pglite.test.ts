@@ -2,7 +2,18 @@ import { PGlite } from '@electric-sql/pglite'
 import { afterAll, beforeAll, beforeEach, describe, expect, test, vi } from 'vitest'
 import { connect } from '../../example-server/database/connect.js'
 import { startServer } from '../../example-server/server.js'
-import { EVERYTHING, identsIn, nameOf, PATIENT, post, rename, run, socketTo, watch } from './client.js'
+import {
+  EVERYTHING,
+  identsIn,
+  nameOf,
+  PATIENT,
+  post,
+  rename,
+  run,
+  socketTo,
+  subscribed,
+  watch,
+} from './client.js'
 
 // The server runs in this process, so that the test can see what reaches the database, and write to it.
 const statements = vi.spyOn(PGlite.prototype, 'query')
@@ -14,7 +25,7 @@ beforeAll(async () => {
   db = await connect()
   server = await startServer({ db, port: 0 })
   url = server.url
-})
+}, 180_000)
 
 afterAll(async () => {
   await server?.stop()
@@ -58,6 +69,18 @@ describe('the SQL count', () => {
     expect((await ask()).extensions).toEqual({ sqlStatements: 0 })
     expect(statements).toHaveBeenCalledTimes(1)
   })
+})
+
+test('the SQL count of subscribers is for each event, and they share its statement', async () => {
+  const query = 'subscription { airportChanged { airport { name } } }'
+  const client = socketTo(url)
+  const streams = [client.iterate({ query }), client.iterate({ query })]
+  await subscribed(client)
+  for (const name of ['One', 'Two']) {
+    await db.query("update airports set name = $1 where ident = 'EGLL'", [name])
+    const steps = await Promise.all(streams.map((stream) => stream.next()))
+    expect(steps.map(({ value }) => value.extensions.sqlStatements).sort()).toEqual([0, 1])
+  }
 })
 
 describe('queries', () => {

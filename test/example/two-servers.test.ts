@@ -36,7 +36,15 @@ test('two servers that start at once seed the database once', async () => {
 test('what one server fetched, the other gets from Redis', async () => {
   const cold = await run(a.url, EVERYTHING)
   expect(cold.sql).toBe(3)
-  expect(await run(b.url, EVERYTHING)).toEqual({ data: cold.data, sql: 0 })
+  expect(await run(a.url, EVERYTHING)).toEqual({ data: cold.data, sql: 0 })
+
+  // Redis is filled after the response, which a busy machine can delay. Each try asks for a new variant.
+  let limit = 100
+  const counts = async () => {
+    const query = `{ countries { regions { airports(limit: ${limit++}) { name } } } }`
+    return [(await run(a.url, query)).sql, (await run(b.url, query)).sql]
+  }
+  await expect.poll(counts, { timeout: 120_000 }).toEqual([1, 0])
 })
 
 test('a mutation on one server is seen at once on the other, and unrelated entries are still hits', async () => {
@@ -93,6 +101,18 @@ test('each committed change arrives once on each server, with a payload at least
       expect(Number(airport?.name)).toBeGreaterThanOrEqual(version)
     }
   }
+})
+
+test('an update of hundreds of airports reaches the cache, and subscribers in full', async () => {
+  const { received } = await watch(b.url)
+  await run(b.url, EVERYTHING)
+  await sql.query("update airports set name = name || '!' where region_code like 'CA-%'")
+  const { rows } = await sql.query("select ident from airports where name like '%!'")
+  expect(rows.length).toBeGreaterThan(100)
+  const changes = await received(rows.length)
+  expect(new Set(changes.map((change) => change.ident))).toEqual(new Set(rows.map((row) => row.ident)))
+  expect(changes.filter((change) => !change.airport?.name.endsWith('!'))).toEqual([])
+  expect(JSON.stringify((await run(b.url, EVERYTHING)).data).match(/!"/g)).toHaveLength(rows.length)
 })
 
 test('a change made while the database connections were broken is not missed', async () => {
