@@ -93,6 +93,24 @@ describe('a request', () => {
     expect(db.calls).toEqual([[1, 3], [4]])
   })
 
+  test('sends an ID once even if it is cleared between two loads', async () => {
+    const fetch = (ids) => ids.map((team) => ({ team }))
+    const { cache } = local({ members: defineLoader({ fetch, groupBy: (row) => row.team }) })
+    const { members } = await cache.forRequest()
+    const lists = await Promise.all([members.load(1), members.clear(1).clear(null).load(1)])
+    expect(
+      [...lists, ...(await cache.refreshMany('members', [1, '1'])).values].map((list) => list.length),
+    ).toEqual([1, 1, 1, 1])
+  })
+
+  test('accepts a promise for each ID from a batch function', async () => {
+    const broken = new Error('broken')
+    const batch = (ids) => ids.map(async (id) => (id === 2 ? Promise.reject(broken) : { id }))
+    const { cache } = local({ user: defineLoader({ batch }) })
+    expect(await readMany(cache, 'user', [1, 2])).toEqual([{ id: 1 }, broken])
+    expect((await cache.forRequest()).user.get(1)).toEqual({ id: 1 })
+  })
+
   test('shares the IDs that overlap with another request in flight', async () => {
     const db = users()
     const { cache } = local({ user: defineLoader({ fetch: db.fetch }) })

@@ -65,9 +65,9 @@ export function defineLoader<
     /** Further sources, each asked for the IDs that those before it left out or failed on. Default: none. */
     fallbacks?: readonly NoInfer<Source<Key, ArrayLike<Item>, Args, Scope, Context, Shared>>[]
     /** The ID of a value, for `type` and for other loaders' `seeds`. Default: its `id`. */
-    idOf?: (row: Found<Item>) => unknown
-  } & LoaderOptions<Key, Found<Item>, Args, Scope, Context, Shared, Names>,
-): LoaderDefinition<Key, Positional<Item>, Args, Scope, Context, Names>
+    idOf?: (row: Found<Awaited<Item>>) => unknown
+  } & LoaderOptions<Key, Found<Awaited<Item>>, Args, Scope, Context, Shared, Names>,
+): LoaderDefinition<Key, Positional<Awaited<Item>>, Args, Scope, Context, Names>
 
 /** Defines a loader of one value per ID, from rows in any order or from a Map. An ID left out gets `null`. */
 export function defineLoader<

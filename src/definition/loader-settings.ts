@@ -112,6 +112,12 @@ export function checkLoader(name: string, definition: unknown): LoaderSettings {
       `DataLoader's "cache" and "cacheMap" do not apply. Remove them; "shared: false" keeps values to one request.`,
     )
   }
+  if (written.batch === false) {
+    throw invalid(
+      place,
+      `Here "batch" is the batch function. For DataLoader's "batch: false", write maxBatchSize: 1.`,
+    )
+  }
   const { fetch, batch, fallbacks, name: displayName, ...given } = checkOptions(written, place)
   const source = fetch ?? batch
   if (!source || (fetch && batch)) throw invalid(place, 'Give exactly one of "fetch" and "batch".')

@@ -1,3 +1,4 @@
+import { isThenable } from '../collections.js'
 import type { SourceFunction } from '../definition/loader-settings.js'
 import { closedError, FreshloaderError } from '../errors.js'
 import { match } from './match.js'
@@ -20,11 +21,23 @@ export class Sources {
 
   constructor(private readonly parts: Parts) {}
 
-  /**
-   * Asks each of the loader's sources in turn for what is still missing. Each item gets its value, `null`
-   * (`[]` with `groupBy`) or a Failure. Never rejects.
-   */
-  async fetch(variant: Variant, items: readonly Item[], caller: Caller): Promise<unknown[]> {
+  /** Each item gets its value, `null` (`[]` with `groupBy`) or a Failure. Never rejects. */
+  fetch(variant: Variant, items: readonly Item[], caller: Caller): Promise<unknown[]> {
+    const { shared, positional } = variant.loader
+    const distinct = new Map<string, Item>()
+    for (const item of items) distinct.set(item.key, item)
+    // An ID that is cleared and loaded again comes twice, and a source might then return its rows twice.
+    // A plain batch function gets the repeat, as it does from DataLoader.
+    if (distinct.size === items.length || (positional && !shared))
+      return this.askInTurn(variant, items, caller)
+    return this.askInTurn(variant, [...distinct.values()], caller).then((results) => {
+      const byKey = new Map(Array.from(distinct.keys(), (key, index) => [key, results[index]]))
+      return items.map((item) => byKey.get(item.key))
+    })
+  }
+
+  /** Asks each of the loader's sources for what is still missing. */
+  private async askInTurn(variant: Variant, items: readonly Item[], caller: Caller): Promise<unknown[]> {
     const { sources, groupBy } = variant.loader
     const results = await this.ask(sources[0] as SourceFunction, variant, items, caller)
     for (const fallback of sources.slice(1)) {
@@ -112,7 +125,14 @@ export class Sources {
         controller.abort(error)
       }
       const cancel = this.parts.clock.schedule(expire, loader.timeout, caller.urgency)
-      Promise.resolve(result).then(resolve, reject).then(cancel)
+      const arrived = Promise.resolve(result)
+      ;(loader.positional ? arrived.then(awaitItems) : arrived).then(resolve, reject).then(cancel)
     })
   }
+}
+
+/** DataLoader lets a batch function return a promise for each ID. */
+function awaitItems(result: unknown): unknown {
+  if (!Array.isArray(result) || !result.some(isThenable)) return result
+  return Promise.all(result.map((item) => Promise.resolve(item).catch((thrown) => new Failure(thrown, 'id'))))
 }

@@ -1,5 +1,5 @@
 import DataLoader from 'dataloader'
-import { obtain } from '../collections.js'
+import { isThenable, obtain } from '../collections.js'
 import { FreshloaderError, isError, kindOf } from '../errors.js'
 import type { Guard } from '../invalidation/guard.js'
 import type { Answer, BoundLoader, Item, StaleInfo, View } from '../read/parts.js'
@@ -80,7 +80,7 @@ export class RequestLoader extends DataLoader<unknown, unknown> {
     if (memo.has(key)) return this
     const ask = new Ask(id, key)
     ask.sent = true
-    if (isError(value) || typeof Object(value).then === 'function') {
+    if (isError(value) || isThenable(value)) {
       ask.promise = isError(value) ? Promise.reject(value) : Promise.resolve(value)
       ask.promise.catch(() => {})
     } else ask.value = value ?? null
@@ -89,6 +89,7 @@ export class RequestLoader extends DataLoader<unknown, unknown> {
   }
 
   override clear(id: unknown): this {
+    if (id === null || id === undefined) return this
     const key = this.loader.keyOf(id)
     for (const { memo } of this.family()) memo.delete(key)
     return this
