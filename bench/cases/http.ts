@@ -86,7 +86,9 @@ export const http: Case = {
     const rowsPerRequest = (name: ContenderName): number =>
       sum(each(name, ({ rows }) => rows)) / requests(name)
     const stale = (name: ContenderName): number => sum(each(name, (sample) => sample.stale))
-    const staleness = (name: ContenderName): string => `${number(stale(name))} of ${number(requests(name))}`
+    const writes = (name: ContenderName): number => sum(each(name, (sample) => sample.writes))
+    const staleness = (name: ContenderName): string =>
+      `${number(stale(name))} of ${number(requests(name) - writes(name))}`
     const lead = (name: ContenderName): number[] => ratios(speed('freshloader'), speed(name))
 
     const head = [
@@ -123,7 +125,7 @@ export const http: Case = {
     if (samples.has('freshloader')) {
       verdicts.push({
         target: 'No stale read',
-        measured: staleness('freshloader'),
+        measured: `${staleness('freshloader')}, among ${number(writes('freshloader'))} writes`,
         met: stale('freshloader') === 0,
       })
     }

@@ -30,6 +30,7 @@ export interface Load {
   readonly seconds: number
   /** Of every request, in milliseconds. */
   readonly latencies: number[]
+  readonly writes: number
   readonly stale: number
 }
 
@@ -101,6 +102,7 @@ export function traffic(servers: readonly Pool[], ids: Ids): (ms: number) => Pro
   return async (ms) => {
     const latencies: number[] = []
     let stale = 0
+    const writesBefore = ledger.now
     const began = performance.now()
     const client = async (): Promise<void> => {
       for (let sent = began; sent - began < ms; sent = performance.now()) {
@@ -114,6 +116,11 @@ export function traffic(servers: readonly Pool[], ids: Ids): (ms: number) => Pro
       }
     }
     await Promise.all(range(CLIENTS).map(client))
-    return { seconds: (performance.now() - began) / 1000, latencies, stale }
+    return {
+      seconds: (performance.now() - began) / 1000,
+      latencies,
+      writes: ledger.now - writesBefore,
+      stale,
+    }
   }
 }

@@ -65,7 +65,10 @@ export async function startWorker<Module extends WorkerModule>(
     throw error
   }
   return {
-    api: new Proxy({} as Remote<ApiOf<Module>>, { get: (_, method: string) => call.bind(null, method) }),
+    api: new Proxy({} as Remote<ApiOf<Module>>, {
+      // `await` looks for a `then`.
+      get: (_, method: string) => (method === 'then' ? undefined : call.bind(null, method)),
+    }),
     startProfile: async () => void (await call('$startProfile')),
     stopProfile: async (path) => void (await call('$stopProfile', path)),
     stop,
