@@ -1,0 +1,62 @@
+import { expect, test } from 'vitest'
+import { Checker } from './checker.js'
+import { runChaos } from './run.js'
+
+const LIMIT = 200_000
+
+test.each(['standalone', 'sentinel', 'cluster'] as const)(
+  'a short run on %s finds nothing wrong',
+  async (topology) => {
+    const { problems, verdicts, faults, counts } = await runChaos({ topology, seed: 'short', seconds: 12 })
+    expect(problems).toEqual([])
+    expect(verdicts.fresh).toBeGreaterThan(1000)
+    expect(counts['invalidations delivered']).toBeGreaterThan(0)
+    expect(faults).not.toEqual({})
+  },
+  LIMIT,
+)
+
+test(
+  'servers that ignore the log are caught',
+  async () => {
+    const options = {
+      topology: 'standalone',
+      seed: 'short',
+      seconds: 60,
+      reads: 100_000,
+      sabotage: true,
+    } as const
+    const { verdicts, problems } = await runChaos(options)
+    expect(verdicts.violation).toBeGreaterThan(0)
+    expect(problems[0]).toMatch(/^Server \d+ read version \d+ of row \d+ after version/)
+  },
+  LIMIT,
+)
+
+// Version 2 is invalidated at time 1,000. The reader reports first, so the checker has to wait for the writer.
+test.each([
+  ['fresh', { version: 2 }],
+  ['fresh', { startedAt: 999 }],
+  ['violation', {}],
+  ['maxStaleness', { maxStaleness: 101 }],
+  ['violation', { maxStaleness: 100 }],
+  ['outageStaleness', { catchUpFailed: true }],
+  ['violation', { catchUpFailed: true, startedAt: 2000 }],
+  ['undelivered', { delivered: false }],
+  ['violation', { delivered: false, writer: 0, catchUpFailed: true, maxStaleness: 500 }],
+])('the verdict is %s for %j', (verdict, given) => {
+  const {
+    version = 1,
+    startedAt = 1100,
+    maxStaleness = 0,
+    catchUpFailed = false,
+    delivered = true,
+    writer = 1,
+  } = given as never
+  const checker = new Checker()
+  for (const id of [0, 1]) checker.join(id, { maxStaleness, outageStaleness: 1000 }, 0)
+  checker.add(0, { at: 3000, writes: [], requests: [{ startedAt, catchUpFailed, seen: [7, version] }] })
+  checker.add(writer, { at: 3000, writes: [{ row: 7, version: 2, at: 1000, delivered }], requests: [] })
+  checker.leave(1)
+  expect(Object.entries(checker.verdicts).filter(([, count]) => count > 0)).toEqual([[verdict, 1]])
+})
