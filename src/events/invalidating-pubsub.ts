@@ -47,7 +47,7 @@ export function invalidatingPubSub<
 >(
   cache: Cache<Defined>,
   engine: Engine,
-  rules: Rules,
+  rules: Rules & NoInfer<Record<Exclude<keyof Rules, TopicOf<Engine>>, never>>,
   options?: InvalidateOptions,
 ): Invalidating<Engine, Rules> {
   const { events } = internalsOf(cache)

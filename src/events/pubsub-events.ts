@@ -3,7 +3,7 @@ import type { Connectable } from '../invalidation/event-source.js'
 
 /** The part of a `graphql-subscriptions` engine that `pubSubEvents` uses. */
 interface Subscribable {
-  subscribe(topic: string, onMessage: (payload: never) => void, options: object): PromiseLike<number>
+  subscribe(topic: string, onMessage: (payload: unknown) => void, options: object): PromiseLike<number>
   unsubscribe(id: number): unknown
 }
 
@@ -15,7 +15,7 @@ export function pubSubEvents<Payload = unknown>(engine: Subscribable, topic: str
   text(topic, { path: 'the topic of pubSubEvents' })
   return {
     attach(sink) {
-      const ready = engine.subscribe(topic, (payload) => void sink.emit(payload), {})
+      const ready = engine.subscribe(topic, (payload) => void sink.emit(payload as Payload), {})
       return { ready, acknowledged: true, close: async () => engine.unsubscribe(await ready) }
     },
   }

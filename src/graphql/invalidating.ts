@@ -13,7 +13,7 @@ import type { AnyCache, FieldCall, MutationRule } from './types.js'
  */
 export function invalidating<Defined extends Definitions, Source, Args, Context, Result>(
   cache: Cache<Defined>,
-  rule: NoInfer<MutationRule<Defined, Args, Result, Context>>,
+  rule: NoInfer<MutationRule<Defined, Args, Awaited<Result>, Context>>,
   resolver: (
     source: Source,
     args: Args,

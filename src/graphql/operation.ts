@@ -12,11 +12,14 @@ import {
   record,
 } from '../definition/check.js'
 import { quote } from '../errors.js'
+import type { CacheEvent, Listener } from '../observe/events.js'
 import { liveLoaders } from './context.js'
+import { copyFrozenReferences } from './federation.js'
 import { type FieldHooks, HOOKS, hookSchema } from './hook-schema.js'
 import { type AnyRule, runMutation } from './mutation.js'
 import { mapSteps } from './stream.js'
 import { Tracer } from './trace.js'
+import { misspeltTypes } from './typed-loaders.js'
 import type { AnyCache, FieldCall } from './types.js'
 
 type OfContext = (context: unknown) => unknown
@@ -37,6 +40,7 @@ export const adapterOptions = {
     ),
   ),
   trace: optional(callbackOr<OfContext, boolean>(flag), false),
+  onEvent: optional(callback<(event: CacheEvent, context: unknown) => void>()),
 }
 
 export const checkAdapterOptions = options(adapterOptions)
@@ -58,6 +62,9 @@ export class Adapter {
   prepare(schema: GraphQLSchema): void {
     if (this.prepared.has(schema)) return
     hookSchema(schema, this.settings.mutations.keys())
+    copyFrozenReferences(schema)
+    const { loaders, events } = internalsOf(this.cache)
+    for (const error of misspeltTypes(schema, [...loaders.values()])) events.report(error)
     this.prepared.add(schema)
   }
 }
@@ -75,7 +82,7 @@ export class Operation implements FieldHooks {
   ) {
     this.context = context as Record<PropertyKey, unknown>
     this.live = liveLoaders(adapter.cache, async () =>
-      adapter.cache.forRequest(context, { read: this.read() }),
+      adapter.cache.forRequest(context, { read: this.read(), onEvent: this.listener(undefined) }),
     )
     this.context.loaders = this.live
     this.context[HOOKS] = this
@@ -86,7 +93,8 @@ export class Operation implements FieldHooks {
     const { cache } = this.adapter
     const tracer = this.isTraced() ? new Tracer(internalsOf(cache).clock) : undefined
     const read = this.read()
-    const given = tracer || read !== undefined ? { read, onEvent: tracer?.listener } : undefined
+    const onEvent = this.listener(tracer)
+    const given = onEvent || read !== undefined ? { read, onEvent } : undefined
     this.context.loaders = await cache.forRequest(this.context, given)
     this.tracer = tracer
   }
@@ -123,6 +131,15 @@ export class Operation implements FieldHooks {
         this.context.loaders = this.live
       },
     )
+  }
+
+  private listener(tracer: Tracer | undefined): Listener | undefined {
+    const { onEvent } = this.adapter.settings
+    if (!onEvent) return tracer?.listener
+    return (event) => {
+      tracer?.listener(event)
+      return onEvent(event, this.context)
+    }
   }
 
   private read(): unknown {

@@ -151,8 +151,10 @@ export class ResultWalk {
       const isRow = this.typed.possible(field.type).some((type) => this.typed.of(type).length > 0)
       const resolvable = field.resolve !== undefined || typeof held === 'function'
       asked = isRow && resolvable && field.args.length === 0
-      if (asked) return this.ask(parent, field, payload)
-      return typeof held === 'function' ? undefined : held
+      if (!asked) return typeof held === 'function' ? undefined : held
+      return this.ask(parent, field, payload).catch((thrown) =>
+        this.giveUp(this.typed.within(field.type), thrown),
+      )
     }
     const renew = await this.visit(field.type, read, 'payload')
     return asked ? undefined : renew

@@ -7,8 +7,8 @@ export interface LoaderTrace {
   /** How many IDs each level answered, with the memory hits that needed no batch. */
   answered: Answered
   batchCount: number
-  /** The first 100 batches. `joined` IDs shared another request's read. */
-  batches: { size: number; joined: number; answered: Answered; duration: number }[]
+  /** The first 100 batches. `joined` IDs shared another request's read; `fetches` counts calls of the source. */
+  batches: { size: number; joined: number; fetches: number; answered: Answered; duration: number }[]
   /** The sum over all batches, which may overlap. */
   duration: number
   /** Present when the loader was called serially, one ID at a time. */
@@ -39,11 +39,11 @@ export class Tracer {
       trace.answered[event.level] += event.count
       return
     }
-    const { size, joined, answered, duration } = event
+    const { size, joined, fetches, answered, duration } = event
     for (const level of Object.keys(answered) as (keyof Answered)[]) trace.answered[level] += answered[level]
     trace.duration = rounded(trace.duration + duration)
     if (trace.batchCount++ < MAX_LISTED)
-      trace.batches.push({ size, joined, answered, duration: rounded(duration) })
+      trace.batches.push({ size, joined, fetches, answered, duration: rounded(duration) })
 
     const now = this.clock.now()
     if (size === 1 && now - duration >= tally.lastEnd && ++tally.serial >= SERIAL_FROM) {

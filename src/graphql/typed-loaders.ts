@@ -4,10 +4,13 @@ import {
   type GraphQLSchema,
   getNamedType,
   isAbstractType,
+  isCompositeType,
   isObjectType,
 } from 'graphql'
 import { isPlainObject, toList } from '../collections.js'
+import { suggest } from '../definition/check.js'
 import type { LoaderSettings } from '../definition/loader-settings.js'
+import { FreshloaderError, quote } from '../errors.js'
 
 export type TypedLoader = Pick<LoaderSettings, 'name' | 'type' | 'idOf' | 'keyOf'>
 
@@ -26,11 +29,10 @@ export class TypedLoaders {
     })
   }
 
-  /** False of an entity, which has a loader or an `id`. Anything else only wraps what a mutation returns. */
+  /** True of a type that only wraps rows. One with a loader is an entity; so is one with an `id`, unless its name says otherwise. */
   isPayload(type: GraphQLObjectType): boolean {
-    const { id, ...others } = type.getFields()
-    const wraps = !id || /(Payload|Result|Response)$/.test(type.name)
-    return wraps && Object.keys(others).length > 0 && this.of(type).length === 0
+    const wraps = !type.getFields().id || /(Payload|Result|Response)$/.test(type.name)
+    return wraps && this.of(type).length === 0
   }
 
   /** The object types that a value of this type can have. Root types lead everywhere, and are left out. */
@@ -54,6 +56,18 @@ export class TypedLoaders {
     }
     return found
   }
+}
+
+/** A type that the schema lacks may belong to another schema, so only a near miss counts as a mistake. */
+export function misspeltTypes(schema: GraphQLSchema, loaders: readonly TypedLoader[]): FreshloaderError[] {
+  const names = Object.keys(schema.getTypeMap()).filter((name) => isCompositeType(schema.getType(name)))
+  return loaders.flatMap(({ name, type }) => {
+    if (type === undefined || schema.getType(type)) return []
+    const suggestion = suggest(type, names)
+    if (!suggestion.startsWith('Did you mean')) return []
+    const message = `The schema has no type ${quote(type)}, so no mutation invalidates this loader by type. ${suggestion}`
+    return [new FreshloaderError('INVALID_OPTION', message, { loader: name })]
+  })
 }
 
 /** The loader's ID in a row, or undefined if there is none that it accepts. */

@@ -2,6 +2,7 @@ import type { GraphQLResolveInfo } from 'graphql'
 import type { Cache, InvalidateOptions } from '../cache-types.js'
 import type { Definitions, Targets } from '../definition/loader-types.js'
 import type { RuleResult } from '../invalidation/rule-targets.js'
+import type { CacheEvent } from '../observe/events.js'
 import type { ReadMode } from '../read/parts.js'
 import type { Loaders } from '../request/types.js'
 
@@ -38,6 +39,8 @@ export interface GraphQLOptions<Defined extends Definitions, Context> extends In
   read?: ReadMode | ((context: Context) => ReadMode | undefined)
   /** Adds what each loader did to `extensions.freshloader`. A throw is reported. Default `false`. */
   trace?: boolean | ((context: Context) => boolean)
+  /** Gets each operation's events, as `onEvent` of `forRequest` does. A throw is reported. Default: none. */
+  onEvent?: (event: CacheEvent, context: Context) => void
 }
 
 /** One call of a resolver. */

@@ -11,25 +11,39 @@ const MAX_RUNNING_RULES = 10_000
 /** Turns events into invalidations. One is in flight at a time; what comes meanwhile is merged into the next. */
 export class EventRules {
   private readonly waiting = new SubjectSet(MAX_SUBJECTS)
+  private readonly toRepeat = new SubjectSet(MAX_SUBJECTS)
+  private repeating: { subjects: readonly string[]; cancel(): void } | undefined
+  private flushed = false
   private sending: Promise<void> | undefined
-  private running = 0
+  private readonly running = new Set<Promise<unknown>>()
 
   /** `fed` covers whatever an event could have meant. */
   constructor(
-    private readonly parts: Pick<FollowParts, 'events' | 'targets' | 'invalidate'>,
+    private readonly parts: Pick<FollowParts, 'clock' | 'events' | 'targets' | 'invalidate'>,
     private readonly rule: (event: unknown) => unknown,
     private readonly fed: readonly string[],
+    private readonly repeatAfter: number | undefined,
   ) {}
 
   /** True while an asynchronous rule has not answered. */
   get isBusy(): boolean {
-    return this.running > 0
+    return this.running.size > 0
+  }
+
+  /** Resolves once the rules that are running have answered. */
+  answered(): Promise<unknown> {
+    return Promise.all(this.running)
+  }
+
+  /** True while a repeat is waiting for its time. */
+  get isRepeating(): boolean {
+    return this.repeating !== undefined
   }
 
   /** Returns a promise when many rules are running. Never throws or rejects. */
   apply(event: unknown): Promise<unknown> | undefined {
     try {
-      if (this.running >= MAX_RUNNING_RULES) {
+      if (this.running.size >= MAX_RUNNING_RULES) {
         const message = `${MAX_RUNNING_RULES} calls of an invalidateOn rule are unfinished, so the loaders that it feeds were invalidated whole. Make the rule faster.`
         throw new FreshloaderError('LIMIT_EXCEEDED', message)
       }
@@ -47,17 +61,20 @@ export class EventRules {
     return this.send(this.fed)
   }
 
-  async flush(): Promise<void> {
-    await this.sending
+  /** Sends what is left, for the last time. Repeats go early, which is better than never. */
+  flush(): Promise<void> {
+    this.flushed = true
+    this.repeating?.cancel()
+    return this.enqueue([...(this.repeating?.subjects ?? []), ...this.toRepeat.take()])
   }
 
   private await(changed: unknown): Promise<unknown> | undefined {
-    this.running++
-    const finished = Promise.resolve(changed)
+    const finished: Promise<unknown> = Promise.resolve(changed)
       .then((targets) => this.accept(targets))
       .catch((thrown) => this.failed(thrown))
-      .finally(() => this.running--)
-    return this.running >= RULES_BEFORE_WAITING ? finished : undefined
+      .finally(() => this.running.delete(finished))
+    this.running.add(finished)
+    return this.running.size >= RULES_BEFORE_WAITING ? finished : undefined
   }
 
   private accept(changed: unknown): void {
@@ -73,6 +90,26 @@ export class EventRules {
   }
 
   private send(subjects: readonly string[]): Promise<void> {
+    if (this.repeatAfter !== undefined && !this.flushed) {
+      this.toRepeat.add(subjects)
+      this.repeatLater(this.repeatAfter)
+    }
+    return this.enqueue(subjects)
+  }
+
+  /** One timer serves all events, so memory stays bounded and a repeat comes after one to two delays. */
+  private repeatLater(delay: number): void {
+    if (this.repeating || this.toRepeat.size === 0) return
+    const subjects = this.toRepeat.take()
+    const fire = (): void => {
+      this.repeating = undefined
+      void this.enqueue(subjects)
+      this.repeatLater(delay)
+    }
+    this.repeating = { subjects, cancel: this.parts.clock.schedule(fire, delay, 'awaited') }
+  }
+
+  private enqueue(subjects: readonly string[]): Promise<void> {
     this.waiting.add(subjects)
     this.sending ??= this.drain()
     return this.sending

@@ -23,6 +23,8 @@ export interface FollowOptions<Name extends string = string> {
   feeds?: readonly Name[]
   /** How often a connection is probed, and how long a probe or a subscription may take. Default `'10s'`. */
   heartbeat?: Duration
+  /** Sends each invalidation again after one to two times this long, for a lagging replica. Default: once only. */
+  repeatAfter?: Duration
 }
 
 export interface Following {
@@ -50,17 +52,18 @@ const CLOSE_MS = 1000
 const checkOptions = options({
   feeds: optional(listOf(text)),
   heartbeat: optional(positiveDuration, 10_000),
+  repeatAfter: optional(positiveDuration),
 })
 
 export function followEvents(parts: FollowParts, source: unknown, rule: unknown, given: unknown): Following {
   const place = { path: 'invalidateOn options' }
-  const { feeds, heartbeat } = checkOptions(given, place)
+  const { feeds, heartbeat, repeatAfter } = checkOptions(given, place)
   if (feeds?.length === 0)
     throw invalid(place, 'Expected "feeds" to name a loader. List some, or leave it out.')
   const fed = feeds ? parts.targets.parse({ $all: feeds }, 'refuse') : { subjects: [EVERYTHING] }
   if (fed.error) throw fed.error
   const checked = callback<(event: unknown) => unknown>()(rule, { path: 'the rule of invalidateOn' })
-  const rules = new EventRules(parts, checked, fed.subjects)
+  const rules = new EventRules(parts, checked, fed.subjects, repeatAfter)
   const subscriber = new Subscriber(parts, connectable(source), rules, heartbeat)
   detached(() => subscriber.connect())
   return { ready: subscriber.ready, stop: () => subscriber.stop() }
@@ -121,7 +124,7 @@ class Subscriber {
   }
 
   stop(): Promise<void> {
-    this.stopping ??= this.finish(true)
+    this.stopping ??= this.finish()
     return this.stopping
   }
 
@@ -137,7 +140,9 @@ class Subscriber {
       ended: () => {
         if (this.current !== attempt) return
         this.settleReady.resolve()
-        this.stopping ??= this.finish(false)
+        void this.disconnect(false)
+        // Stopping would send a repeat early, so then it is left to `stop` or `close`.
+        void this.rules.answered().then(() => (this.rules.isRepeating ? undefined : this.stop()))
       },
     }
   }
@@ -196,8 +201,8 @@ class Subscriber {
     return close(connection, silent)
   }
 
-  private async finish(interrupted: boolean): Promise<void> {
-    const closed = this.disconnect(false)
+  private async finish(): Promise<void> {
+    const closed = Promise.all([this.disconnect(false), this.rules.answered()])
     this.settleReady.reject(
       new FreshloaderError('STREAM_FAILED', 'invalidateOn ended before it was listening.'),
     )
@@ -207,7 +212,7 @@ class Subscriber {
       void closed.then(cancel).then(resolve)
     })
     // An unfinished rule may never answer, or answer after the cache has closed.
-    if (interrupted && this.rules.isBusy) void this.rules.invalidateFed()
+    if (this.rules.isBusy) void this.rules.invalidateFed()
     await this.rules.flush()
     this.forget()
   }
