@@ -5,8 +5,16 @@ import { SubjectSet } from './outbox.js'
 import { cover } from './rule-targets.js'
 
 const MAX_SUBJECTS = 10_000
-const RULES_BEFORE_WAITING = 100
-const MAX_RUNNING_RULES = 10_000
+const EVENTS_BEFORE_WAITING = 100
+const MAX_UNFINISHED_EVENTS = 10_000
+
+export interface RuleSettings {
+  readonly rule: (event: unknown) => unknown
+  readonly after: ((event: unknown) => unknown) | undefined
+  /** Covers whatever an event could have meant. */
+  readonly fed: readonly string[]
+  readonly repeatAfter: number | undefined
+}
 
 /** Turns events into invalidations. One is in flight at a time; what comes meanwhile is merged into the next. */
 export class EventRules {
@@ -14,25 +22,27 @@ export class EventRules {
   private readonly toRepeat = new SubjectSet(MAX_SUBJECTS)
   private repeating: { subjects: readonly string[]; cancel(): void } | undefined
   private flushed = false
-  private sending: Promise<void> | undefined
-  private readonly running = new Set<Promise<unknown>>()
+  /** The round trip that has not yet left, and the latest one, which may be the same. */
+  private nextRound: Promise<void> | undefined
+  private lastRound: Promise<void> | undefined
+  private lastAfter: Promise<unknown> | undefined
+  /** Events that are held in memory, for an asynchronous rule or for `after`. */
+  private readonly unfinished = new Set<Promise<unknown>>()
+  private runningRules = 0
 
-  /** `fed` covers whatever an event could have meant. */
   constructor(
     private readonly parts: Pick<FollowParts, 'clock' | 'events' | 'targets' | 'invalidate'>,
-    private readonly rule: (event: unknown) => unknown,
-    private readonly fed: readonly string[],
-    private readonly repeatAfter: number | undefined,
+    private readonly settings: RuleSettings,
   ) {}
 
   /** True while an asynchronous rule has not answered. */
   get isBusy(): boolean {
-    return this.running.size > 0
+    return this.runningRules > 0
   }
 
-  /** Resolves once the rules that are running have answered. */
+  /** Resolves once the events so far have been through their rule and `after`. */
   answered(): Promise<unknown> {
-    return Promise.all(this.running)
+    return Promise.all(this.unfinished)
   }
 
   /** True while a repeat is waiting for its time. */
@@ -40,25 +50,28 @@ export class EventRules {
     return this.repeating !== undefined
   }
 
-  /** Returns a promise when many rules are running. Never throws or rejects. */
+  /** Returns a promise when many events are unfinished. Never throws or rejects. */
   apply(event: unknown): Promise<unknown> | undefined {
-    try {
-      if (this.running.size >= MAX_RUNNING_RULES) {
-        const message = `${MAX_RUNNING_RULES} calls of an invalidateOn rule are unfinished, so the loaders that it feeds were invalidated whole. Make the rule faster.`
-        throw new FreshloaderError('LIMIT_EXCEEDED', message)
-      }
-      const changed = this.rule(event)
-      if (typeof Object(changed).then === 'function') return this.await(changed)
-      this.accept(changed)
-    } catch (thrown) {
-      this.failed(thrown)
+    if (this.unfinished.size >= MAX_UNFINISHED_EVENTS) {
+      const message =
+        `${MAX_UNFINISHED_EVENTS} events of invalidateOn are unfinished, so one was skipped and what it feeds ` +
+        'was invalidated. Make the rule and "after" faster.'
+      void this.failed(new FreshloaderError('LIMIT_EXCEEDED', message))
+      return undefined
     }
-    return undefined
+    const { after } = this.settings
+    const running = this.runningRules
+    const invalidated = this.invalidateFor(event)
+    if (!after) return this.runningRules > running ? this.hold(invalidated) : undefined
+    this.lastAfter = Promise.all([this.lastAfter, invalidated])
+      .then(() => after(event))
+      .catch((thrown) => this.parts.events.reportThrown('The "after" option of invalidateOn', thrown))
+    return this.hold(this.lastAfter)
   }
 
   /** Resolves once all that has been gathered so far has been sent. */
   invalidateFed(): Promise<void> {
-    return this.send(this.fed)
+    return this.send(this.settings.fed)
   }
 
   /** Sends what is left, for the last time. Repeats go early, which is better than never. */
@@ -68,31 +81,47 @@ export class EventRules {
     return this.enqueue([...(this.repeating?.subjects ?? []), ...this.toRepeat.take()])
   }
 
-  private await(changed: unknown): Promise<unknown> | undefined {
-    const finished: Promise<unknown> = Promise.resolve(changed)
-      .then((targets) => this.accept(targets))
-      .catch((thrown) => this.failed(thrown))
-      .finally(() => this.running.delete(finished))
-    this.running.add(finished)
-    return this.running.size >= RULES_BEFORE_WAITING ? finished : undefined
+  /** Resolves once the event's targets have been sent. An asynchronous rule waits for that only if `after` does. */
+  private invalidateFor(event: unknown): Promise<unknown> {
+    try {
+      const changed = this.settings.rule(event)
+      if (typeof Object(changed).then !== 'function') return this.accept(changed)
+      this.runningRules++
+      return Promise.resolve(changed)
+        .then((targets) => ({ sent: this.accept(targets) }))
+        .catch((thrown) => ({ sent: this.failed(thrown) }))
+        .then(({ sent }) => {
+          this.runningRules--
+          return this.settings.after && sent
+        })
+    } catch (thrown) {
+      return this.failed(thrown)
+    }
   }
 
-  private accept(changed: unknown): void {
+  private hold(work: Promise<unknown>): Promise<unknown> | undefined {
+    const finished: Promise<unknown> = work.then(() => this.unfinished.delete(finished))
+    this.unfinished.add(finished)
+    return this.unfinished.size >= EVENTS_BEFORE_WAITING ? finished : undefined
+  }
+
+  private accept(changed: unknown): Promise<void> {
     const { targets, lost, error } = cover(this.parts.targets, changed, 'refuse')
-    void this.send(this.parts.targets.parse(targets, 'refuse').subjects)
-    if (lost) void this.invalidateFed()
     if (error) this.parts.events.reportThrown('A target of an invalidateOn rule', error)
+    if (lost) void this.invalidateFed()
+    return this.send(this.parts.targets.parse(targets, 'refuse').subjects)
   }
 
-  private failed(thrown: unknown): void {
-    void this.invalidateFed()
+  private failed(thrown: unknown): Promise<void> {
     this.parts.events.reportThrown('The rule of invalidateOn', thrown)
+    return this.invalidateFed()
   }
 
   private send(subjects: readonly string[]): Promise<void> {
-    if (this.repeatAfter !== undefined && !this.flushed) {
+    const { repeatAfter } = this.settings
+    if (repeatAfter !== undefined && !this.flushed) {
       this.toRepeat.add(subjects)
-      this.repeatLater(this.repeatAfter)
+      this.repeatLater(repeatAfter)
     }
     return this.enqueue(subjects)
   }
@@ -109,16 +138,19 @@ export class EventRules {
     this.repeating = { subjects, cancel: this.parts.clock.schedule(fire, delay, 'awaited') }
   }
 
+  /** Resolves with its own round trip, so that a stream that never pauses keeps nobody waiting. */
   private enqueue(subjects: readonly string[]): Promise<void> {
     this.waiting.add(subjects)
-    this.sending ??= this.drain()
-    return this.sending
+    this.nextRound ??= this.round(this.lastRound)
+    this.lastRound = this.nextRound
+    return this.nextRound
   }
 
-  private async drain(): Promise<void> {
-    // Lets the events that have already arrived join the first round trip.
+  private async round(previous: Promise<void> | undefined): Promise<void> {
+    await previous
+    // Lets the events that have already arrived join in.
     await nextTurn()
-    while (this.waiting.size > 0) await this.parts.invalidate(this.waiting.take())
-    this.sending = undefined
+    this.nextRound = undefined
+    await this.parts.invalidate(this.waiting.take())
   }
 }

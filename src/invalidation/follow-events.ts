@@ -18,13 +18,15 @@ import type { TargetParser } from './targets.js'
 
 export type { EventSource } from './event-source.js'
 
-export interface FollowOptions<Name extends string = string> {
+export interface FollowOptions<Name extends string = string, Event = unknown> {
   /** The loaders to invalidate whole when events are lost or unreadable. Default: the whole namespace. */
   feeds?: readonly Name[]
   /** How often a connection is probed, and how long a probe or a subscription may take. Default `'10s'`. */
   heartbeat?: Duration
   /** Sends each invalidation again after one to two times this long, for a lagging replica. Default: once only. */
   repeatAfter?: Duration
+  /** Gets each event, in order, once its targets are invalidated. It is awaited; a throw is reported. Default: none. */
+  after?(event: Event): unknown
 }
 
 export interface Following {
@@ -53,17 +55,18 @@ const checkOptions = options({
   feeds: optional(listOf(text)),
   heartbeat: optional(positiveDuration, 10_000),
   repeatAfter: optional(positiveDuration),
+  after: optional(callback<(event: unknown) => unknown>()),
 })
 
 export function followEvents(parts: FollowParts, source: unknown, rule: unknown, given: unknown): Following {
   const place = { path: 'invalidateOn options' }
-  const { feeds, heartbeat, repeatAfter } = checkOptions(given, place)
+  const { feeds, heartbeat, repeatAfter, after } = checkOptions(given, place)
   if (feeds?.length === 0)
     throw invalid(place, 'Expected "feeds" to name a loader. List some, or leave it out.')
   const fed = feeds ? parts.targets.parse({ $all: feeds }, 'refuse') : { subjects: [EVERYTHING] }
   if (fed.error) throw fed.error
   const checked = callback<(event: unknown) => unknown>()(rule, { path: 'the rule of invalidateOn' })
-  const rules = new EventRules(parts, checked, fed.subjects, repeatAfter)
+  const rules = new EventRules(parts, { rule: checked, after, fed: fed.subjects, repeatAfter })
   const subscriber = new Subscriber(parts, connectable(source), rules, heartbeat)
   detached(() => subscriber.connect())
   return { ready: subscriber.ready, stop: () => subscriber.stop() }

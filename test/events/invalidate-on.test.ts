@@ -146,6 +146,28 @@ test('repeatAfter sends each target again, never early, unless it is stopped', a
   expect(await dropped()).toEqual(['user 1', 'user 2'])
 })
 
+test('after gets events in order, each once its targets are invalidated', async () => {
+  const { world, cache, codes } = await follower()
+  const { source, publish } = topic()
+  const slow = deferred()
+  const heard = []
+  const after = (id) => {
+    heard.push(id)
+    if (id === 2) throw new Error('failed')
+  }
+  cache.invalidateOn(source, (id) => (id === 2 ? slow.promise : toUser(id)), { after })
+  const held = world.hold('invalidate', 'reply')
+  for (const id of [1, 2, 3]) publish(id)
+  await held.reached
+  await flush()
+  expect(heard).toEqual([])
+  held.open()
+  await until(() => heard).toEqual([1])
+  slow.resolve(toUser(2))
+  await until(() => heard).toEqual([1, 2, 3])
+  expect(codes()).toEqual(['CALLBACK_FAILED'])
+})
+
 test('close stops every follower, whatever it is waiting for', async () => {
   const { cache, clock, codes } = await follower()
   const { engine, source, listeners } = topic()
