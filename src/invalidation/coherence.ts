@@ -50,8 +50,8 @@ export class Coherence {
    * Catches up for a new request, and returns its horizon: the request may use what is known to be current as of
    * a later time. That is everything, unless the store has been out of reach for too long.
    */
-  async horizon(): Promise<number> {
-    const { clock, maxStaleness, outageStaleness } = this.parts
+  async horizon(maxStaleness: number = this.parts.maxStaleness): Promise<number> {
+    const { clock, outageStaleness } = this.parts
     const now = clock.now()
     if (this.isSyncedWithin(maxStaleness, now)) return -Infinity
     const wasHealthy = this.follower.healthy
