@@ -47,6 +47,14 @@ describe('only a shared loader', () => {
     expect(await compare(rows, { shared: false }, reload)).toEqual([2, 2])
   })
 
+  test('never has an ID twice in one call', async () => {
+    const use = async (loader, calls) => {
+      await Promise.all([loader.load(1), loader.clear(1).load(1)])
+      return calls()
+    }
+    expect(await compare(rows, {}, use)).toEqual([[[1, 1]], [[1]]])
+  })
+
   test('returns frozen copies', async () => {
     const isFrozen = async (loader) => Object.isFrozen(await loader.load(1))
     expect(await compare(rows, {}, isFrozen)).toEqual([false, true])
@@ -70,6 +78,14 @@ describe('only a shared loader', () => {
 })
 
 describe.each([true, false])('with shared: %s', (shared) => {
+  test('an array of promises, and a clear of no key, work alike', async () => {
+    const batch = async (keys) =>
+      keys.map(async (key) => (key === 1 ? key : Promise.reject(new RangeError())))
+    const use = (loader) => loader.clear(undefined).loadMany([1, 2])
+    const expected = [1, new RangeError()]
+    expect(await compare(batch, { shared }, use)).toEqual([expected, expected])
+  })
+
   test('equal IDs are one key', async () => {
     const use = async (loader, calls) => {
       await loader.loadMany([1, '1', 1n, { a: 1 }, { a: 1 }])

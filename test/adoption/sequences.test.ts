@@ -59,6 +59,7 @@ async function play(create, { maxBatchSize, keys, schedule, name }, steps, { isS
   const textOf = (given) => given.text ?? given
   const cacheKeyFn = { objects: textOf, 'case-blind': (text) => text.toLowerCase() }[keys]
   const calls: string[][] = []
+  const ticks: string[][] = []
   const scheduled: (() => void)[] = []
   const inFlight: (() => void)[] = []
 
@@ -94,10 +95,11 @@ async function play(create, { maxBatchSize, keys, schedule, name }, steps, { isS
       expect(loader.prime(toKey(step.key), primed[step.with])).toBe(loader)
     } else {
       await release(scheduled)
+      ticks.push(calls.flat().slice(ticks.flat().length))
       if (step.call === 'answer') await release(inFlight)
     }
   }
-  return { name: loader.name, calls, results: await Promise.all(results) }
+  return { name: loader.name, calls, ticks, results: await Promise.all(results) }
 }
 
 describe('the same calls on dataloader and on freshloader', () => {
@@ -123,19 +125,17 @@ describe('the same calls on dataloader and on freshloader', () => {
     )
   })
 
-  test('give the same results on a shared loader after a clear, which fetches only failed IDs again', async () => {
+  test('give the same results on a shared loader after a clear, where later ticks fetch only failed IDs again', async () => {
     await fc.assert(
       fc.asyncProperty(settings, sequenceOf(...reads, ...clears), async (given, steps) => {
         const actual = await play(ours({}), given, steps, { isStable: true })
         const expected = await play(theirs, given, steps, { isStable: true })
         expect(actual.results).toEqual(expected.results)
         const idOf = (text) => (given.keys === 'case-blind' ? text.toLowerCase() : text)
-        const cacheable = ({ calls }) =>
-          calls
-            .flat()
-            .map(idOf)
-            .filter((id) => id !== 'error')
-        expect(cacheable(actual)).toEqual([...new Set(cacheable(expected))])
+        const distinct = (texts) => [...new Set(texts.map(idOf))]
+        const cacheable = (texts) => distinct(texts).filter((id) => id !== 'error')
+        expect(actual.ticks.flatMap(cacheable)).toEqual(cacheable(expected.calls.flat()))
+        for (const call of actual.calls) expect(distinct(call)).toHaveLength(call.length)
       }),
       RUNS,
     )
