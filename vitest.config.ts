@@ -17,7 +17,7 @@ export default defineConfig(({ mode }) => ({
   },
   test: {
     ...(mode === 'install' ? { include: [INSTALL] } : { include: ['test/**/*.test.ts'], exclude: [INSTALL] }),
-    testTimeout: 60_000,
+    testTimeout: mode === 'install' ? 300_000 : 60_000,
     hookTimeout: 60_000,
     maxWorkers: 2,
   },
