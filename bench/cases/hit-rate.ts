@@ -27,26 +27,24 @@ export const hitRate: Case = {
         defer(worker.stop)
         return worker.api
       }
-      const [ours, lru] = [await open('freshloader'), await open('lru')]
-
-      const rows: string[][] = []
-      const gains: { size: number; gain: number }[] = []
-      for (const path of traces) {
-        for (const size of SIZES) {
-          const limit = quick ? 20_000 : Infinity
-          const [a, b] = await Promise.all([ours.trace(path, size, limit), lru.trace(path, size, limit)])
-          const gain = 100 * (a.hitRate - b.hitRate)
-          gains.push({ size, gain })
-          rows.push([
-            nameOf(path),
-            number(a.accesses),
-            number(size),
-            percent(a.hitRate),
-            percent(b.hitRate),
-            points(gain),
-          ])
+      const limit = quick ? 20_000 : Infinity
+      const replay = async (
+        path: string,
+        size: number,
+      ): Promise<{ size: number; gain: number; row: string[] }> => {
+        const { accesses, hitRate: ours } = await (await open('freshloader')).trace(path, size, limit)
+        const { hitRate: lru } = await (await open('lru')).trace(path, size, limit)
+        const gain = 100 * (ours - lru)
+        return {
+          size,
+          gain,
+          row: [nameOf(path), number(accesses), number(size), percent(ours), percent(lru), points(gain)],
         }
       }
+      // Nothing is timed, so the sizes may run side by side.
+      const gains: Awaited<ReturnType<typeof replay>>[] = []
+      for (const path of traces) gains.push(...(await Promise.all(SIZES.map((size) => replay(path, size)))))
+      const rows = gains.map(({ row }) => row)
       const above = (least: number, target: string, among: typeof gains): Verdict[] => {
         const worst = Math.min(...among.map(({ gain }) => gain))
         return among.length === 0
@@ -54,7 +52,8 @@ export const hitRate: Case = {
           : [{ target, measured: `${points(worst)} points at least`, met: worst >= least }]
       }
 
-      const [kept, keptByLru] = [await ours.scan(SCANNED_SIZE), await lru.scan(SCANNED_SIZE)]
+      const kept = await (await open('freshloader')).scan(SCANNED_SIZE)
+      const keptByLru = await (await open('lru')).scan(SCANNED_SIZE)
       return {
         tables: [
           { head: ['Trace', 'Accesses', 'Entries', 'freshloader', 'Plain LRU', 'Points gained'], rows },

@@ -54,7 +54,8 @@ async function enter(name: ContenderName, quick: boolean, defer: Defer): Promise
   const [second, secondPool] = await open()
 
   const digest = await readEverything([firstPool, secondPool], ids)
-  const run = traffic([firstPool, secondPool], ids)
+  // A quick run is too short to meet a write at 1%.
+  const run = traffic([firstPool, secondPool], ids, quick ? 0.2 : 0.01)
   return {
     ...first,
     api: {

@@ -109,7 +109,7 @@ export const redis = throughput({
   from: 'redis',
   contenders: ['freshloader', ...SHARED_PEERS],
   targets: [{ least: 1, against: ['dataloader-lru'] }],
-  notes: ['Every memory level is off.'],
+  notes: ["Every memory level is off, so layered-loader's short-circuit falls through to its `getMany`."],
 })
 
 export const cold = throughput({

@@ -5,7 +5,6 @@ import { Ledger } from './ledger.js'
 import { range, seeded, shuffled } from './statistics.js'
 
 export const CLIENTS = 32
-const WRITE_SHARE = 0.01
 
 /** Each kind of page, with its share of the reads. */
 const PAGES = {
@@ -82,7 +81,11 @@ export async function readEverything(servers: readonly Pool[], ids: Ids): Promis
 }
 
 /** Returns a function that runs the clients for a time. Each sends its next request when the last is answered. */
-export function traffic(servers: readonly Pool[], ids: Ids): (ms: number) => Promise<Load> {
+export function traffic(
+  servers: readonly Pool[],
+  ids: Ids,
+  writeShare: number,
+): (ms: number) => Promise<Load> {
   const random = seeded(2)
   const ledger = new Ledger()
   const drawAirport = zipf(ids.airport, random)
@@ -106,7 +109,7 @@ export function traffic(servers: readonly Pool[], ids: Ids): (ms: number) => Pro
     const began = performance.now()
     const client = async (): Promise<void> => {
       for (let sent = began; sent - began < ms; sent = performance.now()) {
-        if (random() < WRITE_SHARE) await write(any(servers))
+        if (random() < writeShare) await write(any(servers))
         else {
           const { query, draw } = any(pages)
           const moment = ledger.now
