@@ -90,7 +90,7 @@ export interface Invalidations<Defined extends Definitions> {
     rule: (
       event: Event,
     ) => Targets<Defined> | null | undefined | PromiseLike<Targets<Defined> | null | undefined>,
-    options?: FollowOptions<NameOf<Defined>>,
+    options?: FollowOptions<NameOf<Defined>, Event>,
   ): Following
 }
 

@@ -3,10 +3,17 @@ export type { Cache, CacheOptions, Delivery, LoadersOf } from './cache-types.js'
 export { bucketTime } from './definition/bucket-time.js'
 export type { Duration } from './definition/check.js'
 export { defineLoader } from './definition/define-loader.js'
-export type { FetchInfo, LoaderDefinition, RequestFetchInfo, Targets } from './definition/loader-types.js'
+export type {
+  FetchInfo,
+  LoaderDefinition,
+  NoArgs,
+  RequestFetchInfo,
+  Targets,
+} from './definition/loader-types.js'
 export { type ErrorCode, FreshloaderError } from './errors.js'
 export type { CacheEvent } from './observe/events.js'
 export type { LoaderStats } from './observe/stats.js'
+export type { Lock } from './read/locks.js'
 export type { Loader, Loaders } from './request/types.js'
 export type { Clock } from './time.js'
 export type { Codec } from './values/codec.js'

@@ -6,6 +6,7 @@ import { callback, invalid, optional } from '../definition/check.js'
 import type { Definitions } from '../definition/loader-types.js'
 import type { Loaders } from '../request/types.js'
 import { copyContext, liveLoaders } from './context.js'
+import { hasBareMutation } from './hook-schema.js'
 import { Adapter, checkAdapterOptions, Operation } from './operation.js'
 import type { AnyCache, GraphQLOptions } from './types.js'
 
@@ -18,6 +19,8 @@ export function apolloPlugin<Defined extends Definitions, Context extends BaseCo
 ): ApolloServerPlugin<Context> {
   const place = { path: 'apolloPlugin options' }
   const adapter = new Adapter(cache, checkAdapterOptions(options, place))
+  // Asking Apollo for it makes Apollo wrap every field of the schema, which slows queries too.
+  let needsFieldResolver = false
   return {
     async serverWillStart(server) {
       if (started.has(server)) {
@@ -25,6 +28,7 @@ export function apolloPlugin<Defined extends Definitions, Context extends BaseCo
       }
       started.add(server)
       adapter.prepare(server.schema)
+      needsFieldResolver ||= hasBareMutation(server.schema)
     },
 
     async requestDidStart({ contextValue }) {
@@ -37,7 +41,9 @@ export function apolloPlugin<Defined extends Definitions, Context extends BaseCo
         // Not sooner: an invalid operation needs no catch-up, and other plugins have by now added to the context.
         didResolveOperation: () => operation.begin(),
         executionDidStart: async (request) =>
-          request.operation?.operation === 'mutation' ? { willResolveField() {} } : undefined,
+          needsFieldResolver && request.operation?.operation === 'mutation'
+            ? { willResolveField() {} }
+            : undefined,
         async willSendResponse({ response: { body } }) {
           if (body.kind === 'single') body.singleResult = operation.traced(body.singleResult)
           else body.initialResult = operation.traced(body.initialResult)

@@ -16,7 +16,7 @@ interface StreamHooks {
 }
 
 /** The hooks of an Envelop `Plugin` that are used, so that `@envelop/core` need not be installed. */
-interface EnvelopPlugin {
+export interface EnvelopPlugin {
   onPluginInit(event: { plugins: readonly object[] }): void
   onSchemaChange(event: { schema: GraphQLSchema }): void
   onExecute(event: { args: ExecutionArgs }): Promise<{ onExecuteDone(outcome: Outcome): void }>

@@ -15,7 +15,7 @@ import { Adapter, adapterOptions, Operation } from './operation.js'
 import { mapSteps } from './stream.js'
 import type { GraphQLOptions } from './types.js'
 
-interface SocketOptions {
+export interface SocketOptions {
   schema?: GraphQLSchema
   execute(args: ExecutionArgs): Promise<ExecutionResult>
   subscribe(args: ExecutionArgs): Promise<AsyncIterable<ExecutionResult> | ExecutionResult>

@@ -22,7 +22,8 @@ export interface FieldHooks {
 /** Where a context keeps its hooks. The schema holds none, so servers and caches can share it. */
 export const HOOKS = Symbol('freshloader.hooks')
 
-const wrappers = new WeakSet<Resolver>()
+/** Each wrapper, with the field's own resolver. */
+const wrappers = new WeakMap<Resolver, Resolver | undefined>()
 // A wrapper can end up inside another, when other code wraps or copies a schema in between. The outermost acts.
 const claimed = new WeakSet<object>()
 
@@ -50,6 +51,12 @@ export function hookSchema(schema: GraphQLSchema, ruleNames: Iterable<string>): 
   }
 }
 
+/** For a hooked schema: whether a mutation relies on the server's `fieldResolver`. */
+export function hasBareMutation(schema: GraphQLSchema): boolean {
+  const fields = Object.values(schema.getMutationType()?.getFields() ?? {})
+  return fields.some(({ resolve }) => !resolve || !wrappers.get(resolve))
+}
+
 function wrap(
   own: Resolver | undefined,
   fallback: keyof FieldHooks['engine'],
@@ -64,6 +71,6 @@ function wrap(
     claimed.add(info.path)
     return around(hooks, { args, context, info }, run)
   }
-  wrappers.add(wrapper)
+  wrappers.set(wrapper, own)
   return wrapper
 }

@@ -82,19 +82,24 @@ export class Operation implements FieldHooks {
   ) {
     this.context = context as Record<PropertyKey, unknown>
     this.live = liveLoaders(adapter.cache, async () =>
-      adapter.cache.forRequest(context, { read: this.read(), onEvent: this.listener(undefined) }),
+      adapter.cache.forRequest(context, {
+        read: this.read(),
+        onEvent: this.listener(undefined),
+        maxStaleness: 0,
+      }),
     )
     this.context.loaders = this.live
     this.context[HOOKS] = this
   }
 
   /** Catches up, and gives the context new loaders for one execution. */
-  async begin(): Promise<void> {
+  async begin(maxStaleness?: 0): Promise<void> {
     const { cache } = this.adapter
     const tracer = this.isTraced() ? new Tracer(internalsOf(cache).clock) : undefined
     const read = this.read()
     const onEvent = this.listener(tracer)
-    const given = onEvent || read !== undefined ? { read, onEvent } : undefined
+    const given =
+      onEvent || read !== undefined || maxStaleness === 0 ? { read, onEvent, maxStaleness } : undefined
     this.context.loaders = await cache.forRequest(this.context, given)
     this.tracer = tracer
   }
@@ -124,7 +129,7 @@ export class Operation implements FieldHooks {
     return mapSteps(
       events,
       async (event) => {
-        await this.begin()
+        await this.begin(0)
         return event
       },
       () => {

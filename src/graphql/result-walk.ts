@@ -1,5 +1,4 @@
 import {
-  defaultFieldResolver,
   defaultTypeResolver,
   type GraphQLField,
   type GraphQLObjectType,
@@ -8,21 +7,19 @@ import {
   getNullableType,
   isAbstractType,
   isListType,
-  Kind,
 } from 'graphql'
 import { internalsOf } from '../api/internals.js'
 import { isPlainObject, obtain } from '../collections.js'
 import { FreshloaderError, isError, quote } from '../errors.js'
 import type { Changes } from '../events/changes.js'
 import type { Loader } from '../request/types.js'
-import { copyContext } from './context.js'
-import { idIn, idsInArguments, type TypedLoader, TypedLoaders } from './typed-loaders.js'
+import { idIn, idsInArguments, idsInPayload, type TypedLoader, TypedLoaders } from './typed-loaders.js'
 import type { AnyCache, FieldCall } from './types.js'
 
 /** Called after the invalidation, it gives a part of the result with the cached rows in it loaded anew. */
 type Renew = (() => Promise<unknown>) | undefined
 
-/** A row inside an entity is taken as it stands. Elsewhere, promises are awaited and resolvers asked. */
+/** A row inside an entity is taken as it stands. Elsewhere, promises are awaited. */
 type Position = 'payload' | 'entity'
 
 type Field = GraphQLField<unknown, unknown>
@@ -36,7 +33,6 @@ export class ResultWalk {
   private readonly seen = new Map<string, Set<unknown>>()
   private readonly unidentified = new Set<TypedLoader>()
   private readonly what: string
-  private sourceContext: Promise<unknown> | undefined
   private partlyFailed = false
 
   constructor(
@@ -125,7 +121,7 @@ export class ResultWalk {
     )
 
     if (isPayload) {
-      const renews = await Promise.all(fields.map((field) => this.visitField(type, field, value)))
+      const renews = await Promise.all(fields.map((field) => this.visitField(field, value)))
       if (!renews.some(Boolean) || !isPlainObject(value)) return undefined
       return async () => {
         const renewed = fields.flatMap(({ name }, index) => (renews[index] ? [[name, renews[index]()]] : []))
@@ -143,39 +139,20 @@ export class ResultWalk {
     return renews.find(Boolean)
   }
 
-  private async visitField(parent: GraphQLObjectType, field: Field, payload: unknown): Promise<Renew> {
-    let asked = false
-    const read = (): unknown => {
-      const held: unknown = Object(payload)[field.name]
-      if (typeof held === 'object') return held
-      const isRow = this.typed.possible(field.type).some((type) => this.typed.of(type).length > 0)
-      const resolvable = field.resolve !== undefined || typeof held === 'function'
-      asked = isRow && resolvable && field.args.length === 0
-      if (!asked) return typeof held === 'function' ? undefined : held
-      return this.ask(parent, field, payload).catch((thrown) =>
-        this.giveUp(this.typed.within(field.type), thrown),
-      )
-    }
-    const renew = await this.visit(field.type, read, 'payload')
-    return asked ? undefined : renew
-  }
-
-  /** Runs the resolver of a payload's field, on loaders that skip the cache: it may hold a new row as missing. */
-  private async ask(parentType: GraphQLObjectType, field: Field, payload: unknown): Promise<unknown> {
-    const { context, info: outer } = this.call
-    this.sourceContext ??= this.cache
-      .forRequest(context, { read: 'source-only' })
-      .then((loaders) => Object.assign(copyContext(context), { loaders }))
-    const { name, type } = field
-    const info: GraphQLResolveInfo = {
-      ...outer,
-      parentType,
-      fieldName: name,
-      returnType: type,
-      fieldNodes: [{ kind: Kind.FIELD, name: { kind: Kind.NAME, value: name } }],
-      path: { prev: outer.path, key: name, typename: parentType.name },
-    }
-    return (field.resolve ?? defaultFieldResolver)(payload, {}, await this.sourceContext, info)
+  /** A field's resolver is never run: below a namespace of mutations, it would be a write that nobody asked for. */
+  private visitField(field: Field, payload: unknown): Promise<Renew> {
+    return this.visit(
+      field.type,
+      () => {
+        const held: unknown = Object(payload)[field.name]
+        if (held !== undefined && typeof held !== 'function') return held
+        for (const loader of this.typed.possible(field.type).flatMap((type) => this.typed.of(type))) {
+          this.add(loader, idsInPayload(loader, field.name, payload))
+        }
+        return undefined
+      },
+      'payload',
+    )
   }
 
   private async visitRow(loader: TypedLoader, row: unknown, position: Position): Promise<Renew> {

@@ -99,3 +99,13 @@ export function idsInArguments(loader: TypedLoader, args: unknown): unknown[] {
   }
   return ids.filter((id) => id !== undefined)
 }
+
+/** The IDs that a payload keeps for its field `author` of type `User`: `authorId`, `userId`, their plurals, or `id`. */
+export function idsInPayload(loader: TypedLoader, field: string, payload: unknown): unknown[] {
+  const named = new RegExp(`^(${field}|${field.replace(/s$/, '')}|${loader.type})?_?ids?$`, 'i')
+  return Object.entries(typeof payload === 'object' ? Object(payload) : { id: payload })
+    .flatMap(([name, value]) =>
+      named.test(name) ? toList(value).map((id) => idIn(loader, { id, [name]: id })) : [],
+    )
+    .filter((id) => id !== undefined)
+}

@@ -6,8 +6,10 @@ import type { CacheEvent } from '../observe/events.js'
 import type { ReadMode } from '../read/parts.js'
 import type { Loaders } from '../request/types.js'
 
-// biome-ignore lint/suspicious/noExplicitAny: only the schema knows these types; graphql-js leaves them open too.
-type FromSchema = any
+/** Data whose type only the schema knows. Each field of it passes as an ID, which is checked at run time. */
+interface FromSchema {
+  readonly [field: string]: FromSchema
+}
 
 /** What a mutation's rule is told. Annotate a rule's parameter with it to have `args` and `result` checked. */
 export interface MutationCall<Args = FromSchema, Result = FromSchema, Context = unknown> {
@@ -24,17 +26,25 @@ export type MutationRule<Defined extends Definitions, Args, Result, Context> = (
   call: MutationCall<Args, Result, Context>,
 ) => RuleResult<Targets<Defined>>
 
+type LooseTargets<Defined extends Definitions> = {
+  readonly [Name in keyof Targets<Defined>]?: Targets<Defined>[Name] | FromSchema | readonly unknown[]
+}
+
+/**
+ * A rule with or without an annotation. The second form accepts any annotated one; since it has two signatures,
+ * TypeScript takes the type of a parameter that has no annotation from the first.
+ */
+type SchemaRule<Defined extends Definitions, Context> =
+  | ((call: MutationCall<FromSchema, FromSchema, Context>) => RuleResult<LooseTargets<Defined>>)
+  | {
+      (call: never): RuleResult<Targets<Defined>>
+      <_Overload>(call: never): RuleResult<Targets<Defined>>
+    }
+
 /** The options of `apolloPlugin`, `envelopPlugin` and `graphqlWsOptions`. */
 export interface GraphQLOptions<Defined extends Definitions, Context> extends InvalidateOptions {
   /** Rules by field of the Mutation type. An unknown field fails at start-up. Default: none. */
-  mutations?: {
-    readonly [field: string]: MutationRule<
-      Defined,
-      FromSchema,
-      FromSchema,
-      Context & { loaders: Loaders<Defined> }
-    >
-  }
+  mutations?: { readonly [field: string]: SchemaRule<Defined, Context & { loaders: Loaders<Defined> }> }
   /** Picks the levels that an operation reads. A throw fails the operation. Default `'cache-first'`. */
   read?: ReadMode | ((context: Context) => ReadMode | undefined)
   /** Adds what each loader did to `extensions.freshloader`. A throw is reported. Default `false`. */

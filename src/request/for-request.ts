@@ -1,4 +1,4 @@
-import { callback, oneOf, optional, options } from '../definition/check.js'
+import { callback, duration, oneOf, optional, options } from '../definition/check.js'
 import type { Listener } from '../observe/events.js'
 import type { View } from '../read/parts.js'
 import type { Reader } from '../read/reader.js'
@@ -9,6 +9,7 @@ const checkOptions = options({
     oneOf('cache-first', 'skip-memory', 'skip-store', 'source-only', 'source-first'),
     'cache-first',
   ),
+  maxStaleness: optional(duration),
   onEvent: optional(callback<Listener>()),
 })
 
@@ -39,8 +40,13 @@ export function requestFactory(reader: Reader): (context?: unknown, given?: unkn
 
   return async (context, given) => {
     lifetime.assertOpen()
-    const { read, onEvent } =
+    const { read, onEvent, maxStaleness } =
       given === undefined ? DEFAULTS : checkOptions(given, { path: 'forRequest options' })
-    return new Loaders({ mode: read, horizon: await coherence.horizon(), context, listener: onEvent })
+    return new Loaders({
+      mode: read,
+      horizon: await coherence.horizon(maxStaleness),
+      context,
+      listener: onEvent,
+    })
   }
 }

@@ -1,3 +1,4 @@
+import type { Duration } from '../definition/check.js'
 import type { Definitions, TypesOf } from '../definition/loader-types.js'
 import type { Listener } from '../observe/events.js'
 import type { ReadMode, StaleInfo } from '../read/parts.js'
@@ -40,6 +41,8 @@ export type Loaders<Defined extends Definitions> = {
 export interface RequestOptions {
   /** Which levels the request reads and fills. Default `'cache-first'`. */
   read?: ReadMode
+  /** How long ago the last catch-up may have been for this request to skip its own. Default: the cache's. */
+  maxStaleness?: Duration
   /** Gets this request's `batch` events, and a `hit` for each ID that memory answers at once. A throw is reported. */
   onEvent?: Listener
 }

@@ -52,7 +52,7 @@ test.each([
   ],
   ['a payload', 'Payload', () => ({ user: { id: 1 }, inner: { users: [{ id: 3 }] } }), [1, 3]],
   ['a promise in a payload', 'Payload', () => ({ user: Promise.resolve({ id: 2 }) }), [2]],
-  ['a method of a payload', 'Payload', () => ({ user: () => ({ id: 2 }) }), [2]],
+  ['a method of a payload', 'Payload', () => ({ userId: 2, user: () => ({ id: 2 }) }), [2]],
   ['a payload whose field has a resolver', 'ByResolver', () => ({ userId: 2 }), [2]],
   [
     'a union',
@@ -120,8 +120,15 @@ test('a list that can be read only once is left to the client, and invalidates i
   })
 })
 
-test('a payload’s resolver that throws is reported, and invalidates its loader', async () => {
-  expect(await mutate('ByResolver', () => ({}))).toMatchObject({ dropped: [1, 2, 3], codes: ['INVALID_ID'] })
+test('a payload with no ID for its resolver leaves it to the arguments', async () => {
+  expect((await mutate('ByResolver', () => ({}), { args: '(id: 2)' })).dropped).toEqual([2])
+})
+
+test('a resolver that the client did not select never runs', async () => {
+  let runs = 0
+  const more = { ByResolver: { user: () => ({ id: ++runs }) } }
+  expect((await mutate('ByResolver', () => ({ user_id: 3 }), { more })).dropped).toEqual([3])
+  expect(runs).toBe(0)
 })
 
 test('a misspelt type is reported, and one from another schema is not', async () => {

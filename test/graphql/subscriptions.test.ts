@@ -14,7 +14,7 @@ describe.each([
   ['Yoga', yoga],
 ])('subscriptions on %s', (_name, serve) => {
   /** A publishes, and B serves the subscribers. */
-  async function setUp(options = {}) {
+  async function setUp(options = {}, cacheOptions = {}) {
     const world = redisWorld(redis())
     const { db, write, loaders, schemaOf } = teams()
     const emitter = new EventEmitter().setMaxListeners(0)
@@ -46,15 +46,15 @@ describe.each([
         },
       },
     )
-    const b = world.server(loaders)
+    const b = world.server(loaders, cacheOptions)
     const server = await serve(b, schema, options)
     const listeners = () => emitter.listenerCount('changed')
     const rename = (id, name) => publisher.publish('changed', write(id, { name }))
     return { world, db, b, server, listeners, rename }
   }
 
-  test('each payload is as new as its event, and has its own trace', async () => {
-    const { server, listeners, rename } = await setUp({ trace: true })
+  test('each payload is as new as its event despite maxStaleness, and has its own trace', async () => {
+    const { server, listeners, rename } = await setUp({ trace: true }, { maxStaleness: '1h' })
     await server.run('{ user(id: 1) { name } }')
     const { results } = server.subscribe('subscription { changed { name } }')
     await until(listeners).toBe(1)

@@ -25,7 +25,7 @@ const write = fc.record({
   deletes: fc.constantFrom(false, false, false, true),
   how: fc.constantFrom(
     ...(['invalidate', 'invalidate', 'invalidateAll', 'clear', 'invalidateTags'] as const),
-    ...(['transaction', 'writeThrough', 'writeThrough', 'set', 'event'] as const),
+    ...(['transaction', 'writeThrough', 'writeThrough', 'set', 'event', 'publish', 'hook'] as const),
   ),
 })
 

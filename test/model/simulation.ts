@@ -1,7 +1,11 @@
 import { randomUUID } from 'node:crypto'
+import { Readable } from 'node:stream'
 import type { Scheduler } from 'fast-check'
 import { createCache, defineLoader } from 'freshloader'
+import { invalidatingPubSub } from 'freshloader/events'
+import { invalidating } from 'freshloader/graphql'
 import { type Store, type StoreMiddleware, withMiddleware } from 'freshloader/store'
+import { PubSub } from 'graphql-subscriptions'
 import { expect } from 'vitest'
 import { flush, ManualClock } from '../support/clock.js'
 import { Oracle, type Row } from './oracle.js'
@@ -161,19 +165,28 @@ export class Simulation {
       await this.pause('committed')
       return row
     }
+    // These ways do not say whether they were delivered, but without faults they must have been.
+    const unreported = (sent: Promise<unknown>) =>
+      sent.then(() => ({ delivered: this.plan.storeFaults.length === 0 }))
     const send = async () => {
       if (how === 'writeThrough') return cache.writeThrough('user', id, commit)
       if (how === 'transaction') {
-        await cache.transaction((invalidate) => Promise.all([invalidate({ user: id }), commit()]))
-        return { delivered: false }
+        return unreported(
+          cache.transaction((invalidate) => Promise.all([invalidate({ user: id }), commit()])),
+        )
       }
+      if (how === 'hook') return unreported(invalidating(cache, () => ({ user: id }), commit)())
       const row = await commit()
       if (how === 'set') return cache.set('user', id, row)
       if (how === 'clear') return cache.clear()
       if (how === 'invalidateAll') return cache.invalidateAll('user')
       if (how === 'invalidateTags') return cache.invalidateTags(`doc ${id}`)
       if (how === 'invalidate') return cache.invalidate({ user: id })
-      return cache.invalidate({ user: id })
+      const rule = (user: number) => ({ user })
+      if (how === 'event') {
+        return unreported(new Promise((after) => cache.invalidateOn(Readable.from([id]), rule, { after })))
+      }
+      return unreported(invalidatingPubSub(cache, new PubSub(), { changed: rule }).publish('changed', id))
     }
 
     const result = how === 'set' ? await this.alone(id, send) : await this.among(id, send)

@@ -59,7 +59,7 @@ const plain = new ApolloServer({
     apolloPlugin(cache, {
       mutations: {
         renameUser: ({ args }) => ({ user: args.id }),
-        createPost: async ({ args, result }) => ({ post: result.id, postsByAuthor: [args.input.authorId] }),
+        createPost: async ({ args, result }) => ({ post: result?.id, postsByAuthor: [args.input?.authorId] }),
         movePost: ({ args }: MutationCall<{ id: string }, Post>) => ({ post: args.id }),
       },
     }),
