@@ -90,6 +90,25 @@ describe.each([
     },
   )
 
+  test('while a shard hangs, its IDs come from the source and their invalidations are kept', async () => {
+    const { world, db, shardOf, server, b, expectReport } = setUp()
+    const id = db.all().find((row) => shardOf(`:user:${row.id}}`) !== shardOf('}:log'))?.id
+    const a = server({ storeTimeout: undefined, memory: false })
+    await b.warm(id)
+    await a.warm(id)
+    const { primary } = shardOf(`:user:${id}}`)
+    primary.hang()
+    try {
+      expect([await a.name(id), await a.rename('v2', id), await a.name(id)]).toEqual(['v1', false, 'v2'])
+      expectReport('UNDELIVERED', /no answer/)
+    } finally {
+      primary.resume()
+    }
+    await a.warm(id)
+    await world.settled()
+    expect(await b.name(id)).toBe('v2')
+  })
+
   test('memory that is filled between the first record and the deletion is dropped', async () => {
     const { world, db, shardOf, server, a } = setUp()
     const id = db.all().find((row) => shardOf(`:user:${row.id}}`) !== shardOf('}:log'))?.id

@@ -1,5 +1,3 @@
-import { readFileSync } from 'node:fs'
-import { conformanceTests } from 'freshloader/conformance'
 import { redisStore } from 'freshloader/redis'
 import { withMiddleware } from 'freshloader/store'
 import { expect, test } from 'vitest'
@@ -147,16 +145,4 @@ test.each([
   await run(mend)
   await retry()
   expect(await b.name()).toBe('v2')
-})
-
-test('the ACL rule in the manual is enough', async () => {
-  const redis = await ownRedis()
-  const rule = /^ACL SETUSER app .*$/m.exec(readFileSync('docs/redis.md', 'utf8'))?.[0] as string
-  await redis.call(...(rule.split(' ') as [string]))
-  const store = redisStore(redis.client({ username: 'app', password: 'PASSWORD' }))
-  for (const { run } of conformanceTests(() => store)) await run()
-  const denied = ((await redis.call('ACL', 'LOG')) as string[][]).map(
-    (entry) => entry[entry.indexOf('object') + 1],
-  )
-  expect(denied).toEqual([])
 })

@@ -150,7 +150,7 @@ test('after a dropped connection, a server learns what it missed and keeps the r
   expect(db.calls).toEqual([[1], [2], [1]])
 })
 
-test('maxStaleness skips the catch-up for that long, but not for own writes', async () => {
+test('maxStaleness skips the catch-up for that long, but not for own writes or a strict request', async () => {
   const { link, clock, a, b } = await setUp({ maxStaleness: '1s' })
   await b.rename('v2')
   const { roundTrips } = link
@@ -160,6 +160,9 @@ test('maxStaleness skips the catch-up for that long, but not for own writes', as
   expect(await a.name()).toBe('v2')
   await a.rename('v3')
   expect(await a.name()).toBe('v3')
+  await b.rename('v4')
+  const { user } = await a.cache.forRequest(undefined, { maxStaleness: 0 })
+  expect(await user.load(1)).toMatchObject({ name: 'v4' })
 })
 
 test("onStoreError 'fail' rejects misses, spares the source, and still answers from memory", async () => {
