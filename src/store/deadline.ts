@@ -2,6 +2,7 @@ import type { Clock } from '../time.js'
 import type { StoreMiddleware } from './middleware.js'
 
 const SLICES = 4
+const ANSWERS_KEPT = 64
 
 export class StoreTimeout extends Error {
   constructor(ms: number) {
@@ -16,7 +17,15 @@ export class StoreTimeout extends Error {
  */
 export function deadline(ms: number, clock: Clock, onLateAnswer: () => void): StoreMiddleware {
   let started = 0
-  let lastAnswered = 0
+  let answers = 0
+  // The numbers of the calls answered last. On a cluster, answers come out of order.
+  const answered = new Float64Array(ANSWERS_KEPT)
+
+  const earlierAnswered = (number: number, since: number): boolean => {
+    for (let index = Math.max(since, answers - ANSWERS_KEPT); index < answers; index++)
+      if ((answered[index % ANSWERS_KEPT] as number) < number) return true
+    return false
+  }
 
   return (_call, next) =>
     new Promise((resolve, reject) => {
@@ -26,11 +35,10 @@ export function deadline(ms: number, clock: Clock, onLateAnswer: () => void): St
       let cancel: () => void
 
       const wait = (): void => {
-        const before = lastAnswered
+        const before = answers
         const check = (): void => {
           if (state !== 'waiting') return
-          const draining = lastAnswered !== before && lastAnswered < number
-          if (draining || --slicesLeft > 0) wait()
+          if (earlierAnswered(number, before) || --slicesLeft > 0) wait()
           else {
             state = 'late'
             reject(new StoreTimeout(ms))
@@ -47,7 +55,7 @@ export function deadline(ms: number, clock: Clock, onLateAnswer: () => void): St
       next().then(
         (result) => {
           if (state === 'late') onLateAnswer()
-          lastAnswered = number
+          answered[answers++ % ANSWERS_KEPT] = number
           settle()
           resolve(result)
         },

@@ -17,6 +17,7 @@ const blank = (): Report => ({ at: 0, reads: 0, requests: [], writes: [], counts
 let report = blank()
 let running = true
 let catchUpFailed = false
+let storeReads = 0
 let lastInvalidatedAt = 0
 const undelivered = new Map<Change, number>()
 
@@ -31,6 +32,7 @@ function record({ rows }: Change, delivered: boolean): void {
 /** An undelivered invalidation has landed once a later call that covers it succeeds. */
 const watch: StoreMiddleware = async (call, next) => {
   const sentAt = now()
+  if (call.method === 'read') storeReads++
   const result = await next()
   for (const [change, since] of undelivered) {
     if (call.method !== 'invalidate' || sentAt < since) continue
@@ -97,7 +99,10 @@ async function mutation(): Promise<void> {
 
 async function repeat(work: () => Promise<void>, pause: number): Promise<void> {
   while (running) {
-    const watchdog = globalThis.setTimeout(() => report.problems.push(`a ${work.name} hung`), HUNG_AFTER_MS)
+    const before = storeReads
+    const hung = (): number =>
+      report.problems.push(`a ${work.name} hung, over ${storeReads - before} reads of the store`)
+    const watchdog = globalThis.setTimeout(hung, HUNG_AFTER_MS)
     await work().catch(failed)
     clearTimeout(watchdog)
     await setTimeout(random.below(pause))

@@ -96,14 +96,19 @@ test('calls that wait behind our own earlier calls do not trip the deadline', as
   const clock = new ManualClock()
   let queue = Promise.resolve()
   // One call at a time, each taking most of a slice of the deadline.
-  const store = withMiddleware(embeddedStore(), (_call, next) => {
+  const store = withMiddleware(embeddedStore(), (call, next) => {
+    // As if on another shard, so answered out of order.
+    if (call.method === 'catchUp') return next()
     queue = queue.then(() => new Promise((resolve) => clock.schedule(resolve, 40)))
     return queue.then(next)
   })
   const { world, server } = app(() => expect.unreachable())
   const { cache } = server({ clock, store, storeTimeout: undefined })
   const locks = Promise.all(range(0, 50).map((name) => cache.tryLock(`${name}`, '1m')))
-  await clock.advance(50 * 40)
+  for (let step = 0; step < 50 * 4; step++) {
+    await clock.advance(10)
+    await cache.forRequest()
+  }
   expect(await locks).not.toContain(null)
   expect(world.errors).toEqual([])
 })
