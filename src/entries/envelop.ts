@@ -1,1 +1,1 @@
-export { envelopPlugin } from '../graphql/envelop.js'
+export { type EnvelopPlugin, envelopPlugin } from '../graphql/envelop.js'
