@@ -5,7 +5,7 @@ import { type Cached, Entry, type Queue, Table } from './entry.js'
 import { type Budget, Partition } from './partition.js'
 
 // What an entry, and each of its dependencies, costs in heap beyond the value and the text of keys.
-const ENTRY_BYTES = 210
+const ENTRY_BYTES = 245
 const DEPENDENCY_BYTES = 130
 
 /** More than one for each new entry, so that tidying outpaces growth. */

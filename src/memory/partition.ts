@@ -20,7 +20,7 @@ export class Partition {
 
   /** `replaced` is the queue of the entry that this one succeeds, whose standing it keeps. */
   admit(entry: Entry, replaced: Queue | undefined): void {
-    const proven = replaced === this.main || this.ghosts.has(entry)
+    const proven = replaced === this.main || this.ghosts.take(entry)
     ;(proven ? this.main : this.probation).push(entry)
   }
 
@@ -52,26 +52,46 @@ export class Partition {
   }
 }
 
+const BUCKET_CELLS = 8
+
 /** Remembers, by hash alone, about as many evicted keys as the partition holds entries. */
 class Ghosts {
-  /** Pairs of a hash and the eviction count at which it is forgotten. A collision overwrites. */
-  private cells = new Int32Array(0)
+  /** Buckets of four pairs: a hash, and the eviction count at which it is forgotten. */
+  private cells = new Int32Array(BUCKET_CELLS)
   private evictions = 0
 
   add(entry: Entry, capacity: number): void {
     if (this.cells.length < 4 * capacity) this.cells = new Int32Array(2 ** Math.ceil(Math.log2(4 * capacity)))
     const hash = hashOf(entry)
-    const at = (hash << 1) & (this.cells.length - 1)
+    const start = this.bucketOf(hash)
+    let oldest = start
+    for (let at = start + 2; at < start + BUCKET_CELLS; at += 2) {
+      if (this.lifeLeft(at) < this.lifeLeft(oldest)) oldest = at
+    }
     this.evictions = (this.evictions + 1) | 0
-    this.cells[at] = hash
-    this.cells[at + 1] = this.evictions + capacity
+    this.cells[oldest] = hash
+    this.cells[oldest + 1] = this.evictions + capacity
   }
 
-  has(entry: Entry): boolean {
-    if (this.cells.length === 0) return false
+  /** Forgets the entry's key, and says whether it was remembered. */
+  take(entry: Entry): boolean {
+    if (this.evictions === 0) return false
     const hash = hashOf(entry)
-    const at = (hash << 1) & (this.cells.length - 1)
-    return this.cells[at] === hash && (((this.cells[at + 1] as number) - this.evictions) | 0) > 0
+    const start = this.bucketOf(hash)
+    for (let at = start; at < start + BUCKET_CELLS; at += 2) {
+      if (this.cells[at] !== hash || this.lifeLeft(at) <= 0) continue
+      this.cells[at + 1] = this.evictions
+      return true
+    }
+    return false
+  }
+
+  private bucketOf(hash: number): number {
+    return Math.imul(hash, BUCKET_CELLS) & (this.cells.length - 1)
+  }
+
+  private lifeLeft(at: number): number {
+    return ((this.cells[at + 1] as number) - this.evictions) | 0
   }
 }
 
