@@ -155,6 +155,26 @@ test('when a lease holder is killed, others fetch after leaseWait', async () => 
   expect(await server().cache.peek('user', 1)).toMatchObject({ status: 'hit' })
 })
 
+test('the wait for a lease includes the time that a slow store takes', async () => {
+  const { world, db, server } = app(() => expect.unreachable())
+  const clock = new OutageClock()
+  const store = embeddedStore({ clock })
+  const paused = db.pauseNext()
+  const holding = server({ clock, store, leaseWait: '1m' }).name()
+  await paused.reached
+  const slow = withMiddleware(
+    store,
+    (_call, next) => new Promise((resolve) => clock.schedule(() => resolve(next()), 150)),
+  )
+  const start = clock.now()
+  const waiter = server({ clock, store: slow })
+  expect(await clock.through(waiter.name())).toBe('v1')
+  const took = clock.now() - start
+  paused.open()
+  await clock.through(Promise.all([holding, world.settled()]))
+  expect(took).toBeLessThan(2000)
+})
+
 test.each([
   ['ten minutes behind', () => ({ now: () => performance.now() - 600_000, schedule: () => () => {} })],
   ['frozen', () => new ManualClock()],
