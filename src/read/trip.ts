@@ -93,9 +93,11 @@ export class Trip {
     const { clock, settings, lifetime } = this.host.parts
     const fetches: Promise<void>[] = []
     let open = flights
+    const start = clock.now()
     // The wait is counted rather than measured, so that it ends even if the clock is frozen.
     for (let round = 1, waited = 0; open.length > 0; round++) {
       const { ours, busy } = await this.lookUp(open, round === 1)
+      waited = Math.max(waited, clock.now() - start)
       const waitIsUp = waited >= settings.leaseWait || this.mode === 'source-first' || lifetime.isClosed
       // In the background, a lease means that another server is already refreshing the entry.
       if (waitIsUp && !this.inBackground) for (const flight of busy) ours.push(flight)
