@@ -5,6 +5,11 @@ export function chunks<T>(items: readonly T[], size: number): (readonly T[])[] {
   return parts
 }
 
+/** `flat`, which V8 runs item by item, for hot paths. */
+export function concat<T>(lists: readonly (readonly T[])[]): T[] {
+  return ([] as T[]).concat(...lists)
+}
+
 /** Returns the map's value for the key, creating it on first use. */
 export function obtain<K, V>(map: Map<K, V>, key: K, create: () => V): V {
   let value = map.get(key)

@@ -1,3 +1,5 @@
+import { KeyMap } from './key-map.js'
+
 /** A value with its lifetimes, which are times on this server's clock. */
 export interface Cached {
   /** Frozen; `null` marks a missing ID. */
@@ -17,16 +19,19 @@ type Slot = Entry | Map<string, Entry>
 
 /** One loader's entries. */
 export class Table {
-  ids = new Map<string, Slot>()
+  ids = new KeyMap<Slot>()
   entries = 0
   bytes = 0
+  /** Changes whenever an entry is replaced or leaves. */
+  version = 0
 
   constructor(readonly loader: string) {}
 
   find(key: string, variant: string): Entry | undefined {
     const slot = this.ids.get(key)
-    if (slot instanceof Entry) return slot.variant === variant ? slot : undefined
-    return slot?.get(variant)
+    // The usual case goes first and without `instanceof`, which shows in the time of a hit.
+    if (slot === undefined || (slot as Entry).variant === variant) return slot as Entry | undefined
+    return slot instanceof Map ? slot.get(variant) : undefined
   }
 
   attach(entry: Entry): void {
@@ -49,30 +54,36 @@ export class Table {
     }
     this.entries--
     this.bytes -= entry.bytes
+    this.version++
   }
 }
 
 export class Entry implements Cached {
-  declare readonly value: unknown
-  declare readonly refreshAt: number
-  declare readonly freshUntil: number
-  declare readonly keepUntil: number
-  declare readonly asOf: number
-  declare readonly dependencies: readonly string[]
+  // What a hit touches comes first, to share a cache line.
+  readonly variant: string
+  readonly value: unknown
+  readonly refreshAt: number = 0
+  readonly asOf: number = 0
   /** Reads since it was last considered for eviction, up to 3. */
   uses = 0
+  /** For the memo of the last request that read it. */
+  mark = 0
+  readonly table: Table
+  readonly key: string
+  readonly freshUntil: number = 0
+  readonly keepUntil: number = 0
+  readonly dependencies: readonly string[]
+  readonly bytes: number = 0
   /** Undefined once the entry has been removed. */
-  queue: Queue | undefined = undefined
-  older: Entry | undefined = undefined
-  newer: Entry | undefined = undefined
+  queue: Queue | undefined
+  older: Entry | undefined
+  newer: Entry | undefined
 
-  constructor(
-    readonly table: Table,
-    readonly key: string,
-    readonly variant: string,
-    cached: Cached,
-    readonly bytes: number,
-  ) {
+  constructor(table: Table, key: string, variant: string, cached: Cached, bytes: number) {
+    this.table = table
+    this.key = key
+    this.variant = variant
+    this.bytes = bytes
     this.value = cached.value
     // V8 keeps whole numbers inside the object, and boxes each fraction.
     this.refreshAt = Math.floor(cached.refreshAt)

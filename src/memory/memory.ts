@@ -1,7 +1,9 @@
 import { obtain } from '../collections.js'
 import type { Events } from '../observe/events.js'
+import { ownText } from '../values/keys.js'
 import { EVERYTHING, isWide, keyIn, widen } from '../values/subjects.js'
 import { type Cached, Entry, type Queue, Table } from './entry.js'
+import { KeyMap } from './key-map.js'
 import { type Budget, Partition } from './partition.js'
 
 // What an entry, and each of its dependencies, costs in heap beyond the value and the text of keys.
@@ -55,7 +57,7 @@ export class Memory {
     this.free(TIDY_STEPS)
     while (partition.lacksRoomFor(bytes)) if (!this.free(1)) this.evict(partition.victim())
 
-    const entry = new Entry(table, key, variant, cached, bytes)
+    const entry = new Entry(table, ownText(key), variant, cached, bytes)
     entry.uses = previous?.uses ?? 0
     table.attach(entry)
     partition.admit(entry, standing)
@@ -91,14 +93,16 @@ export class Memory {
     if (slot instanceof Entry) this.remove(slot)
     else if (slot) {
       table.ids.delete(key)
+      table.version++
       this.dropped.push(slot.values())
     }
   }
 
   private dropTable(table: Table): void {
-    if (table.ids.size === 0) return
+    if (table.entries === 0) return
     this.dropped.push(entriesOf(table.ids))
-    table.ids = new Map()
+    table.ids = new KeyMap()
+    table.version++
   }
 
   /** Returns whether there was anything to free. */

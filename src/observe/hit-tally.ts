@@ -3,19 +3,32 @@ import type { Events } from './events.js'
 /** Sums a loader's memory hits over a tick: an event for each would cost more than the hit. */
 export class HitTally {
   private count = 0
+  private ticks = 0
+  private isOpen = false
 
   constructor(
     private readonly loader: string,
     private readonly events: Events,
   ) {}
 
+  /** A number above 0 that stays the same until the tick ends. */
+  currentTick(): number {
+    if (!this.isOpen) {
+      this.isOpen = true
+      this.ticks++
+      process.nextTick(this.flush)
+    }
+    return this.ticks
+  }
+
   add(): void {
-    if (this.count++ === 0) process.nextTick(this.flush)
+    if (this.count++ === 0) this.currentTick()
   }
 
   readonly flush = (): void => {
     const { loader, count } = this
     this.count = 0
+    this.isOpen = false
     if (count > 0) this.events.emit({ type: 'hit', loader, level: 'memory', count })
   }
 }

@@ -2,9 +2,8 @@ import type { Answer, Item, View } from './parts.js'
 import type { Caller } from './source.js'
 import type { Variant } from './variant.js'
 
-/** The IDs that one request wants of one variant in one tick, and their answers as they come in. */
+/** The IDs of one variant that a request wants in one tick, or that are due for a refresh, and their answers as they come in. */
 export class Batch implements Caller {
-  readonly urgency = 'awaited'
   readonly answers: Answer[]
   readonly done: Promise<void>
   joined = 0
@@ -18,6 +17,7 @@ export class Batch implements Caller {
     readonly view: View,
     /** The guard's position when the batch left. Its answers must reflect every invalidation up to there. */
     readonly since: number,
+    readonly urgency: Caller['urgency'],
   ) {
     this.answers = new Array(items.length)
     this.remaining = items.length

@@ -4,18 +4,22 @@ import type { Cached } from '../memory/entry.js'
 import type { Waiter } from './batch.js'
 import type { Item } from './parts.js'
 
-/** The read of one ID beyond memory. Requests that want the same entry share it. */
-export interface Flight extends Item {
+/** The read of one ID beyond memory. It is its own first waiter; other requests that want the entry join it. */
+export interface Flight extends Item, Waiter {
   readonly trip: Moment & {
     /** Whatever the flight brings back is current as of this time. */
     readonly asOf: number
     welcome(flight: Flight, waiter: Waiter): void
   }
-  readonly waiters: Waiter[]
+  joiners: Waiter[] | undefined
   /** A cached value to serve if the source fails. */
   fallback: Cached | undefined
   ticket: string | undefined
   landed: boolean
+}
+
+export function waitersOf(flight: Flight): readonly Waiter[] {
+  return flight.joiners ? [flight, ...flight.joiners] : [flight]
 }
 
 /** The flights that can be joined, by lane (a variant in one read mode) and key. */

@@ -1,18 +1,28 @@
 import { chunks, obtain } from '../collections.js'
-import type { Cached } from '../memory/entry.js'
+import type { Entry } from '../memory/entry.js'
 import type { Answered, CacheEvent } from '../observe/events.js'
 import { afterTick, detached } from '../time.js'
 import { Backoff } from './backoff.js'
 import { Batch, type Waiter } from './batch.js'
 import { Flights } from './flights.js'
 import { Levels } from './levels.js'
-import { type Answer, Failure, type Item, type Parts, type ReadMode, usesMemory, type View } from './parts.js'
+import {
+  type Answer,
+  type BoundLoader,
+  Failure,
+  type Item,
+  type Parts,
+  type ReadMode,
+  usesMemory,
+  type View,
+} from './parts.js'
 import { Refresher } from './refresher.js'
-import { type Caller, Sources } from './source.js'
+import { Sources } from './source.js'
 import { Trip } from './trip.js'
 import { keptId, nameOf, type Variant } from './variant.js'
 
 const MAX_USES = 3
+const BACKGROUND: View = { mode: 'cache-first', horizon: -Infinity, context: undefined, listener: undefined }
 
 /** The read path: memory, then reads in flight, then a trip to the store and the source. */
 export class Reader {
@@ -26,32 +36,37 @@ export class Reader {
     this.levels = new Levels(parts)
     this.sources = new Sources(parts)
     this.refresher = new Refresher(parts, this.backoff, (variant, items) => {
-      const trip = this.trip(variant, 'cache-first', { urgency: 'background', fetches: 0 }, '')
-      for (const item of items) trip.add(item, [])
+      const trip = this.trip(
+        new Batch(variant, items, BACKGROUND, parts.coherence.guard.position, 'background'),
+        '',
+      )
+      for (const index of items.keys()) trip.add(index)
       return trip.run()
     })
   }
 
   /** The hit path. Only for requests that `readsMemory` allows. */
-  fromMemory(variant: Variant, id: unknown, key: string, view: View): Cached | undefined {
+  fromMemory(variant: Variant, id: unknown, key: string, view: View, now: number): Entry | undefined {
     const { loader } = variant
     const entry = loader.table.find(key, variant.key)
     if (entry === undefined || entry.asOf <= view.horizon) return undefined
-    const now = this.parts.clock.now()
     if (now >= entry.refreshAt) {
       if (now >= entry.freshUntil) return undefined
       this.refresher.request(variant, { id: keptId(loader, id), key })
     }
+    return entry
+  }
+
+  countHit(loader: BoundLoader, entry: Entry): void {
     if (entry.uses < MAX_USES) entry.uses++
     loader.hits.add()
-    return entry
   }
 
   /** Answers the IDs that memory lacked when they were asked for. Never rejects. */
   async read(variant: Variant, items: readonly Item[], view: View): Promise<readonly Answer[]> {
     const { clock, coherence } = this.parts
     const start = clock.now()
-    const batch = new Batch(variant, items, view, coherence.guard.position)
+    const batch = new Batch(variant, items, view, coherence.guard.position, 'awaited')
     if (variant.loader.shared) this.route(batch, items.keys(), true)
     else this.fetchForRequest(batch)
     await batch.done
@@ -68,13 +83,15 @@ export class Reader {
     // A request that asks for the source wants a read that starts after its own call.
     const joinable = mode !== 'source-only' && mode !== 'source-first'
     const open = joinable ? this.flights.inLane(lane) : undefined
+    const now = this.parts.clock.now()
     let trip: Trip | undefined
     let misses = 0
 
     for (const index of indexes) {
       const item = items[index] as Item
-      const cached = inMemory ? this.fromMemory(variant, item.id, item.key, view) : undefined
+      const cached = inMemory ? this.fromMemory(variant, item.id, item.key, view, now) : undefined
       if (cached) {
+        this.countHit(variant.loader, cached)
         batch.answer(index, { from: 'memory', value: cached.value })
         continue
       }
@@ -84,8 +101,8 @@ export class Reader {
         if (counts) batch.joined++
         flight.trip.welcome(flight, { batch, index })
       } else {
-        trip ??= this.trip(variant, mode, batch, lane)
-        trip.add(item, [{ batch, index }])
+        trip ??= this.trip(batch, lane)
+        trip.add(index)
       }
     }
 
@@ -99,7 +116,7 @@ export class Reader {
     void detached(trip.run.bind(trip))
   }
 
-  private trip(variant: Variant, mode: ReadMode, caller: Caller, lane: string): Trip {
+  private trip(owner: Batch, lane: string): Trip {
     const { parts, levels, sources, backoff } = this
     const late = new Map<Batch, number[]>()
     const retry = ({ batch, index }: Waiter): void => {
@@ -120,11 +137,9 @@ export class Reader {
         backoff,
         retry,
         landed: (flight) => this.flights.remove(lane, flight),
-        refreshDue: (item) => this.refresher.request(variant, item),
+        refreshDue: (item) => this.refresher.request(owner.variant, item),
       },
-      variant,
-      mode,
-      caller,
+      owner,
     )
   }
 

@@ -4,13 +4,13 @@ import type { Cached } from '../memory/entry.js'
 import type { StoreSlot } from '../store/store.js'
 import { backoffDelay, sleep } from '../time.js'
 import type { Backoff } from './backoff.js'
-import type { Waiter } from './batch.js'
+import type { Batch, Waiter } from './batch.js'
 import { type Fill, tryFill } from './fill.js'
-import type { Flight } from './flights.js'
+import { type Flight, waitersOf } from './flights.js'
 import { type Basis, type Claim, type Levels, storeOutOfReach } from './levels.js'
 import { type Answer, Failure, type Item, type Parts, type ReadMode, usesMemory, usesStore } from './parts.js'
 import { seed } from './seed.js'
-import type { Caller, Sources } from './source.js'
+import type { Sources } from './source.js'
 import type { Variant } from './variant.js'
 
 const FIRST_POLL_MS = 2
@@ -33,6 +33,8 @@ export class Trip {
   readonly since: number
   readonly asOf: number
   readonly flights: Flight[] = []
+  private readonly variant: Variant
+  private readonly mode: ReadMode
   private readonly basis: Basis
   private readonly toMemory: boolean
   private readonly toStore: boolean
@@ -41,29 +43,46 @@ export class Trip {
 
   constructor(
     private readonly host: TripParts,
-    private readonly variant: Variant,
-    private readonly mode: ReadMode,
-    private readonly caller: Caller,
+    private readonly batch: Batch,
   ) {
+    const {
+      variant,
+      view: { mode },
+    } = batch
+    this.variant = variant
+    this.mode = mode
     const { coherence } = host.parts
     this.basis = host.levels.basis()
     this.since = this.basis.since
-    this.inBackground = caller.urgency === 'background'
+    this.inBackground = batch.urgency === 'background'
     this.toMemory = usesMemory(variant.loader, mode)
     this.toStore = usesStore(variant.loader, mode) && coherence.trustsStore
     // The store honours whole-loader invalidations only as far as the last catch-up.
     this.asOf = this.toStore ? coherence.follower.syncedAt : this.basis.asOf
   }
 
-  add({ id, key }: Item, waiters: Waiter[]): void {
+  add(index: number): void {
+    const { batch } = this
+    const { id, key } = batch.items[index] as Item
     const { loader } = this.variant
     const wantsFallback = this.toMemory && (loader.staleIfError || this.mode === 'source-first')
     const fallback = wantsFallback ? loader.table.find(key, this.variant.key) : undefined
-    this.flights.push({ id, key, trip: this, waiters, fallback, ticket: undefined, landed: false })
+    this.flights.push({
+      id,
+      key,
+      trip: this,
+      batch,
+      index,
+      joiners: undefined,
+      fallback,
+      ticket: undefined,
+      landed: false,
+    })
   }
 
   welcome(flight: Flight, waiter: Waiter): void {
-    flight.waiters.push(waiter)
+    if (flight.joiners) flight.joiners.push(waiter)
+    else flight.joiners = [waiter]
     if (this.isSlow) this.serveStale(flight, waiter, undefined)
   }
 
@@ -75,7 +94,7 @@ export class Trip {
     const cancel =
       slowAfter === undefined
         ? undefined
-        : clock.schedule(() => this.turnSlow(), slowAfter, this.caller.urgency)
+        : clock.schedule(() => this.turnSlow(), slowAfter, this.batch.urgency)
     try {
       lifetime.assertOpen(loader.name)
       if (this.toStore) await this.viaStore(this.skipResting(this.flights))
@@ -191,7 +210,7 @@ export class Trip {
   private async fetchPart(flights: readonly Flight[]): Promise<void> {
     const { parts, levels, sources, backoff } = this.host
     const { variant } = this
-    const results = await sources.fetch(variant, flights, this.caller)
+    const results = await sources.fetch(variant, flights, this.batch)
     const now = parts.clock.now()
     const hidden = new Set<Failure>()
 
@@ -237,7 +256,9 @@ export class Trip {
   private land(flight: Flight, answer: Answer, dependencies: readonly string[]): boolean {
     const overtaken = this.host.levels.overtaken(this, this.variant, flight, dependencies)
     this.end(flight)
-    for (const waiter of flight.waiters) {
+    flight.batch.answer(flight.index, answer)
+    if (!flight.joiners) return overtaken
+    for (const waiter of flight.joiners) {
       // Dependencies were not known when it joined, so it may have come after their invalidation.
       if (overtaken && waiter.batch.since > this.since) this.host.retry(waiter)
       else waiter.batch.answer(waiter.index, answer)
@@ -245,16 +266,16 @@ export class Trip {
     return overtaken
   }
 
-  /** Returns whether any waiter got the error, rather than a fallback. */
+  /** Returns whether any request got the error, rather than a fallback. */
   private fail(flight: Flight, failure: Failure): boolean {
     let seen = false
     this.end(flight)
-    for (const waiter of flight.waiters) {
+    for (const waiter of waitersOf(flight)) {
       if (this.serveStale(flight, waiter, failure)) continue
       waiter.batch.answer(waiter.index, { from: 'failed', failure })
       seen = true
     }
-    return seen
+    return seen && !this.inBackground
   }
 
   private end(flight: Flight): void {
@@ -268,7 +289,7 @@ export class Trip {
     const now = this.host.parts.clock.now()
     return flights.filter((flight) => {
       const failure = this.host.backoff.resting(this.variant, flight.key, now)
-      if (!failure || !flight.waiters.every((waiter) => this.fallbackFor(flight, waiter, now))) return true
+      if (!failure || !waitersOf(flight).every((waiter) => this.fallbackFor(flight, waiter, now))) return true
       this.fail(flight, failure)
       return false
     })
@@ -277,7 +298,7 @@ export class Trip {
   private turnSlow(): void {
     this.isSlow = true
     for (const flight of this.flights) {
-      if (!flight.landed) for (const waiter of flight.waiters) this.serveStale(flight, waiter, undefined)
+      if (!flight.landed) for (const waiter of waitersOf(flight)) this.serveStale(flight, waiter, undefined)
     }
   }
 

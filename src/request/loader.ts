@@ -1,56 +1,57 @@
 import DataLoader from 'dataloader'
-import { isThenable, obtain } from '../collections.js'
+import { isThenable, NONE, obtain } from '../collections.js'
 import { FreshloaderError, isError, kindOf } from '../errors.js'
 import type { Guard } from '../invalidation/guard.js'
-import type { Answer, BoundLoader, Item, StaleInfo, View } from '../read/parts.js'
+import type { Answer, BoundLoader, StaleInfo, View } from '../read/parts.js'
 import { type Reader, readsMemory } from '../read/reader.js'
 import { type Args, argsOf, EMPTY_ARGS, keptId, type Variant, variantOf } from '../read/variant.js'
 import { EVERYTHING, isWide, keyIn, widen } from '../values/subjects.js'
+import { Ask, type Known, Memo } from './memo.js'
 
-/** An ID that the request has asked for and memory could not answer, or that it primed. */
-class Ask implements Item {
-  /** Undefined until there is one. A missing ID is `null`. */
-  value: unknown = undefined
-  promise: Promise<unknown> | undefined = undefined
-  stale: StaleInfo | undefined = undefined
-  sent = false
-
-  constructor(
-    readonly id: unknown,
-    readonly key: string,
-  ) {}
+/** The calls of one tick. Their promises all hang on `answers`, so hits and misses are released together. */
+interface Tick {
+  readonly calls: Known[]
+  /** Those of the calls that have to be read. */
+  readonly asks: Ask[]
+  readonly answers: Promise<readonly Answer[]>
+  /** Gives the result of the next call. Handlers of a promise run in order, so one serves them all. */
+  release(answers: readonly Answer[]): unknown
 }
 
-/** On a memory hit the memo holds the entry itself, which saves an allocation. */
-type Known = Ask | { readonly value: unknown }
-
-const enqueue = DataLoader.prototype.load
+/** Reading the clock costs as much as the rest of a hit, so a few hits in one tick share a reading. */
+const HITS_PER_READING = 32
 
 /**
  * One request's loader for one variant. The one that resolvers see has no arguments, and owns the others.
- * DataLoader decides when a batch leaves and releases its results together. Its own cache is off: `get` needs
- * values rather than promises, and an invalidation has to reach the memo.
+ * DataLoader decides when a tick ends. It is given one key for the whole tick, and its own cache is off: `get`
+ * needs values rather than promises, and an invalidation has to reach the memo.
  */
 export class RequestLoader extends DataLoader<unknown, unknown> {
-  private readonly memo = new Map<string, Known>()
+  private readonly memo: Memo
   private readonly guard: Guard
   private variants: Map<string, RequestLoader> | undefined
   /** Set on first use, so that a bad scope fails a read rather than the access to `loaders.name`. */
   private variant: Variant | undefined
+  private withoutArgs: RequestLoader | undefined
   private inMemory = false
+  private tick: Tick | undefined
   /** How far the memo has followed this server's own invalidations. */
   private seen: number
+  private now = 0
+  private nowGoodFor = 0
+  private nowTaken = 0
 
   constructor(
     private readonly reader: Reader,
     private readonly loader: BoundLoader,
     private readonly view: View,
   ) {
-    super((known) => this.dispatch(known as readonly Known[]), {
+    super(([asks]) => this.dispatch(asks as Ask[]), {
       cache: false,
       name: loader.displayName,
       batchScheduleFn: loader.batchScheduleFn,
     })
+    this.memo = new Memo(loader.table)
     this.guard = reader.parts.coherence.guard
     this.seen = this.guard.localCount
   }
@@ -76,10 +77,9 @@ export class RequestLoader extends DataLoader<unknown, unknown> {
 
   override prime(id: unknown, value: unknown, args?: unknown): this {
     const key = this.loader.keyOf(id)
-    const memo = this.with(args).currentMemo()
+    const memo = this.with(args).currentMemo().all()
     if (memo.has(key)) return this
     const ask = new Ask(id, key)
-    ask.sent = true
     if (isError(value) || isThenable(value)) {
       ask.promise = isError(value) ? Promise.reject(value) : Promise.resolve(value)
       ask.promise.catch(() => {})
@@ -91,90 +91,120 @@ export class RequestLoader extends DataLoader<unknown, unknown> {
   override clear(id: unknown): this {
     if (id === null || id === undefined) return this
     const key = this.loader.keyOf(id)
-    for (const { memo } of this.family()) memo.delete(key)
+    for (const { memo } of this.family()) memo.all().delete(key)
     return this
   }
 
   override clearAll(): this {
-    for (const { memo } of this.family()) memo.clear()
+    for (const { memo } of this.family()) memo.all().clear()
     return this
   }
 
   staleInfo(id: unknown, args?: unknown): StaleInfo | undefined {
-    const known = this.with(args).memo.get(this.loader.keyOf(id))
+    const known = this.with(args).memo.beyondMemory(this.loader.keyOf(id))
     return known instanceof Ask ? known.stale : undefined
   }
 
   private getOne(id: unknown): unknown {
     const key = this.loader.keyOf(id)
-    const known = this.recall(id, key) ?? this.ask(id, key)
-    return known.value !== undefined ? known.value : (known as Ask).promise
+    const known = this.recall(id, key)
+    return known === undefined ? this.ask(id, key) : resultOf(known)
   }
 
   private loadOne(id: unknown): Promise<unknown> {
     const key = this.loader.keyOf(id)
     const known = this.recall(id, key)
-    return known ? enqueue.call(this, known) : (this.ask(id, key).promise as Promise<unknown>)
+    return known === undefined ? this.ask(id, key) : this.enqueue(known)
   }
 
   private recall(id: unknown, key: string): Known | undefined {
     const { loader, view, reader } = this
     const memo = this.currentMemo()
-    const known = memo.get(key)
+    const known = memo.beyondMemory(key)
     if (known !== undefined) return known
     const variant = this.variant as Variant
     if (loader.refresh?.keepWarmFor) reader.refresher.keepWarm(variant, { id: keptId(loader, id), key })
-    const entry = this.inMemory ? reader.fromMemory(variant, id, key, view) : undefined
-    if (entry === undefined) return undefined
-    memo.set(key, entry)
+    if (!this.inMemory) return undefined
+    const entry = reader.fromMemory(variant, id, key, view, this.time())
+    // One that this request has read stays its answer, even if it has expired since.
+    if (entry === undefined) return memo.all().get(key)
+    if (!memo.addHit(entry)) return entry
+    reader.countHit(loader, entry)
     if (view.listener) {
       reader.parts.events.tell(view.listener, { type: 'hit', loader: loader.name, level: 'memory', count: 1 })
     }
     return entry
   }
 
-  private ask(id: unknown, key: string): Ask {
-    const ask = new Ask(keptId(this.loader, id), key)
-    this.memo.set(key, ask)
-    ask.promise = enqueue.call(this, ask)
-    return ask
-  }
-
-  private async dispatch(batch: readonly Known[]): Promise<unknown[]> {
-    const asks: Ask[] = []
-    const positions: number[] = []
-    const results = batch.map((known, position) => {
-      if (!(known instanceof Ask) || known.value !== undefined) return known.value
-      if (known.sent) return known.promise
-      known.sent = true
-      asks.push(known)
-      positions.push(position)
-      return undefined
-    })
-    if (asks.length === 0) return results
-    const answers = await this.reader.read(this.variant as Variant, asks, this.view)
-    for (let index = 0; index < asks.length; index++) {
-      results[positions[index] as number] = this.settle(asks[index] as Ask, answers[index] as Answer)
+  private time(): number {
+    const tick = this.loader.hits.currentTick()
+    if (this.nowTaken !== tick || this.nowGoodFor-- === 0) {
+      this.now = this.reader.parts.clock.now()
+      this.nowTaken = tick
+      this.nowGoodFor = HITS_PER_READING
     }
-    return results
+    return this.now
   }
 
-  /** Returns what DataLoader is to resolve the ask with. It rejects with a result that is an Error. */
+  private ask(id: unknown, key: string): Promise<unknown> {
+    const ask = new Ask(keptId(this.loader, id), key)
+    this.memo.all().set(key, ask)
+    ask.promise = this.enqueue(ask)
+    this.tick?.asks.push(ask)
+    return ask.promise
+  }
+
+  private enqueue(known: Known): Promise<unknown> {
+    this.tick ??= this.startTick()
+    this.tick.calls.push(known)
+    return this.tick.answers.then(this.tick.release)
+  }
+
+  private startTick(): Tick {
+    const calls: Known[] = []
+    const asks: Ask[] = []
+    let released = 0
+    let answered = 0
+    const release: Tick['release'] = (answers) => {
+      const known = calls[released++] as Known
+      return known === asks[answered]
+        ? this.settle(known as Ask, answers[answered++] as Answer)
+        : resultOf(known)
+    }
+    return { calls, asks, release, answers: super.load(asks) as Tick['answers'] }
+  }
+
+  private async dispatch(asks: readonly Ask[]): Promise<[readonly Answer[]]> {
+    this.tick = undefined
+    return [asks.length === 0 ? NONE : await this.reader.read(this.variant as Variant, asks, this.view)]
+  }
+
   private settle(ask: Ask, answer: Answer): unknown {
     if (answer.from !== 'failed') {
       if (answer.from === 'stale') ask.stale = answer.info
       ask.value = answer.value
       return answer.value
     }
-    const { reason, of } = answer.failure
-    if (of === 'batch' && this.memo.get(ask.key) === ask) this.memo.delete(ask.key)
-    return reason instanceof Error ? reason : Promise.reject(reason)
+    const memo = this.memo.all()
+    if (answer.failure.of === 'batch' && memo.get(ask.key) === ask) memo.delete(ask.key)
+    throw answer.failure.reason
   }
 
   /** The loader for these arguments. */
   private with(given: unknown): RequestLoader {
+    return (given === undefined && this.withoutArgs) || this.find(given)
+  }
+
+  private find(given: unknown): RequestLoader {
     const args = argsOf(this.loader, given)
-    if (args.text === EMPTY_ARGS.text) return this.variant ? this : this.bind(EMPTY_ARGS)
+    const found =
+      args.text === EMPTY_ARGS.text ? (this.variant ? this : this.bind(EMPTY_ARGS)) : this.child(args)
+    // With `normalizeArgs`, no arguments may mean other ones each time.
+    if (args === EMPTY_ARGS) this.withoutArgs = found
+    return found
+  }
+
+  private child(args: Args): RequestLoader {
     this.variants ??= new Map()
     return obtain(this.variants, args.text, () =>
       new RequestLoader(this.reader, this.loader, this.view).bind(args),
@@ -189,9 +219,14 @@ export class RequestLoader extends DataLoader<unknown, unknown> {
   }
 
   /** `invalidate` does not know which request called it, so every request drops what this server invalidates. */
-  private currentMemo(): Map<string, Known> {
-    const { guard, memo, loader } = this
-    if (this.seen === guard.localCount) return memo
+  private currentMemo(): Memo {
+    if (this.seen !== this.guard.localCount) this.forgetInvalidated()
+    return this.memo
+  }
+
+  private forgetInvalidated(): void {
+    const { guard, loader } = this
+    const memo = this.memo.all()
     // The memo does not record dependencies. Memory does, and answers again for what is unaffected.
     if (loader.dependsOn || loader.tags) memo.clear()
     for (const subject of guard.localSince(this.seen)) {
@@ -200,7 +235,6 @@ export class RequestLoader extends DataLoader<unknown, unknown> {
       else memo.delete(keyIn(subject))
     }
     this.seen = guard.localCount
-    return memo
   }
 
   private family(): RequestLoader[] {
@@ -217,6 +251,10 @@ export class RequestLoader extends DataLoader<unknown, unknown> {
     for (const id of list) this.loader.keyOf(id)
     return list
   }
+}
+
+function resultOf(known: Known): unknown {
+  return known.value !== undefined ? known.value : (known as Ask).promise
 }
 
 function withErrors(results: readonly unknown[]): Promise<unknown[]> {

@@ -6,8 +6,9 @@ import { type ErrorCode, FreshloaderError, kindOf } from '../errors.js'
 const MAX_ID_LENGTH = 4096
 const MAX_ARGS_LENGTH = 262_144
 const MAX_DEPTH = 32
+const SHORTEST_SLICE = 13
 
-const UNSAFE = /[^\w.@-]/
+const SAFE = Uint8Array.from({ length: 128 }, (_, code) => +/[\w.@-]/.test(String.fromCharCode(code)))
 const EVERY_UNSAFE = /[^\w.@-]/g
 
 /**
@@ -15,11 +16,25 @@ const EVERY_UNSAFE = /[^\w.@-]/g
  * because UTF-8 would give all lone surrogates the same bytes.
  */
 export function escapeText(text: string): string {
-  if (!UNSAFE.test(text)) return text
+  if (isSafe(text)) return text
   return text.replace(EVERY_UNSAFE, (character) => {
     const code = character.charCodeAt(0)
     return code < 256 ? `%${code.toString(16).padStart(2, '0')}` : `%u${code.toString(16).padStart(4, '0')}`
   })
+}
+
+/** Every hit pays for this. On short IDs, a loop beats a regular expression. */
+function isSafe(text: string): boolean {
+  for (let index = 0; index < text.length; index++) {
+    const code = text.charCodeAt(index)
+    if (code > 127 || SAFE[code] === 0) return false
+  }
+  return true
+}
+
+/** V8 may hold a key as a slice of the whole query that it came from. What is kept for long needs a copy. */
+export function ownText(text: string): string {
+  return text.length < SHORTEST_SLICE ? text : JSON.parse(JSON.stringify(text))
 }
 
 export function unescapeText(escaped: string): string {
