@@ -36,6 +36,14 @@ export function detached<T>(work: () => T): T {
   return root.runInAsyncScope(work)
 }
 
+// Taken at import, so that a test's fake timers do not stop every request.
+const immediate = setImmediate
+
+/** Runs shared work once the callers of this turn of the event loop, from every socket, have had the chance to join. */
+export function afterTurn(work: () => void): void {
+  detached(() => immediate(work))
+}
+
 /** Runs shared work once the callers of this tick have all had the chance to join it. */
 export function afterTick(work: () => void): void {
   detached(() => process.nextTick(work))

@@ -12,7 +12,8 @@ test('stats count each level', async () => {
   const [a, b] = [world.server(loaders), world.server(loaders)]
   await read(b, 'user', 1)
   await world.settled()
-  await Promise.all([readMany(a, 'user', [1, 2, 3]), read(a, 'user', 3)])
+  const [first, second] = await Promise.all([a.forRequest(), a.forRequest()])
+  await Promise.all([first.user.loadMany([1, 2, 3]), second.user.load(3)])
   db.failure = new Error('down')
   await readMany(a, 'user', [1, 2, 4])
   expect(a.stats()).toEqual({

@@ -13,6 +13,7 @@ import { StoreClient } from '../store/client.js'
 import { embeddedStore } from '../store/embedded.js'
 import { checkStore } from '../store/middleware.js'
 import { protect } from '../store/protect.js'
+import { afterTick, afterTurn } from '../time.js'
 import { ClassRegistry } from '../values/classes.js'
 import { Payloads } from '../values/codec.js'
 
@@ -57,6 +58,7 @@ export function assemble(given: unknown): Parts {
       outageStaleness,
       maxUndelivered,
       isResponsive,
+      defer: hasStore ? afterTurn : afterTick,
     }),
     targets: new TargetParser(settings.loaders && loaders),
     payloads: new Payloads(settings.codec, settings.compressAbove, classes),

@@ -20,6 +20,7 @@ export interface CoherenceParts {
   readonly outageStaleness: number
   readonly maxUndelivered: number
   isResponsive(): boolean
+  defer(work: () => void): void
 }
 
 /** Keeps this server in step with the invalidations of all servers, and says what can be trusted. */
@@ -36,7 +37,7 @@ export class Coherence {
       this.drop(subjects)
       if (store.cursor !== undefined) this.announce(subjects, 'remote')
     }
-    this.follower = new Follower({ store, clock, events, apply, origin: this.origin })
+    this.follower = new Follower({ store, clock, events, apply, defer: parts.defer, origin: this.origin })
     const deliver = (subjects: readonly string[]): Promise<void> => this.deliver(subjects)
     this.outbox = new Outbox({ clock, events, deliver, isResponsive, limit: parts.maxUndelivered })
   }

@@ -2,7 +2,7 @@ import { FreshloaderError } from '../errors.js'
 import type { Events } from '../observe/events.js'
 import type { StoreClient } from '../store/client.js'
 import type { LogPage } from '../store/store.js'
-import { afterTick, type Clock } from '../time.js'
+import type { Clock } from '../time.js'
 import { EVERYTHING } from '../values/subjects.js'
 
 /** Past this many pages, writers are outrunning us. Dropping memory is then the only way to catch up. */
@@ -15,6 +15,8 @@ export interface FollowerParts {
   /** This cache's own records are skipped: it has applied them already. */
   readonly origin: string
   apply(subjects: readonly string[]): void
+  /** Runs work a moment later. A read waits this long for more requests to share it. */
+  defer(work: () => void): void
 }
 
 /** Reads the log and applies it, one read at a time. */
@@ -24,7 +26,7 @@ export class Follower {
   /** When the latest catch-up that worked was sent. */
   syncedAt = -Infinity
   private running = false
-  private next: { promise: Promise<boolean>; resolve(ok: boolean): void } | undefined
+  private waiting: ((ok: boolean) => void)[] = []
 
   constructor(private readonly parts: FollowerParts) {}
 
@@ -33,21 +35,15 @@ export class Follower {
    * fails. Callers share a read, but only one that has not been sent: one in flight may predate a write.
    */
   catchUp(): Promise<boolean> {
-    if (!this.next) {
-      let resolve: (ok: boolean) => void = () => {}
-      const promise = new Promise<boolean>((settle) => {
-        resolve = settle
-      })
-      this.next = { promise, resolve }
-      if (!this.running) afterTick(() => this.run())
-    }
-    return this.next.promise
+    return new Promise((resolve) => {
+      if (this.waiting.push(resolve) === 1 && !this.running) this.parts.defer(() => this.run())
+    })
   }
 
   private async run(): Promise<void> {
-    const { store, clock, events } = this.parts
-    const waiting = this.next
-    this.next = undefined
+    const { store, clock, events, defer } = this.parts
+    const [first, ...others] = this.waiting
+    this.waiting = []
     this.running = true
     const sentAt = clock.now()
     try {
@@ -64,8 +60,12 @@ export class Follower {
     }
     events.emit({ type: 'catch-up', ok: this.healthy, duration: clock.now() - sentAt })
     this.running = false
-    waiting?.resolve(this.healthy)
-    if (this.next) afterTick(() => this.run())
+    const ok = this.healthy
+    if (this.waiting.length > 0) defer(() => this.run())
+    // One at a time, so that each request runs as far as it can before the next starts. Interleaved, they would
+    // all finish last, and their combined objects would outgrow the processor's cache.
+    first?.(ok)
+    for (const resolve of others) defer(() => resolve(ok))
   }
 
   private apply(page: LogPage): void {

@@ -1,4 +1,4 @@
-import { chunks } from '../collections.js'
+import { chunks, concat } from '../collections.js'
 import { FreshloaderError, messageOf } from '../errors.js'
 import type { Events } from '../observe/events.js'
 import { escapeText } from '../values/keys.js'
@@ -65,7 +65,7 @@ export class StoreClient {
       parts.at(-1)?.push(write)
       room -= weighWrite(write)
     }
-    return (await inTurns(parts, this.writePart)).flat()
+    return concat(await inTurns(parts, this.writePart))
   }
 
   lock(name: string, owner: string, ttl: number): Promise<boolean> {
@@ -92,7 +92,9 @@ export class StoreClient {
     MAX_CALL_SIZE,
     (part) => part.reduce((sum, write) => sum + weighWrite(write), 0),
     async (parts) => {
-      const stored = await this.attempt('write entries', () => this.store.write(this.namespace, parts.flat()))
+      const stored = await this.attempt('write entries', () =>
+        this.store.write(this.namespace, concat(parts)),
+      )
       let end = 0
       return parts.map((part) => {
         end += part.length

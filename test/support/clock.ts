@@ -1,7 +1,9 @@
 import type { Clock } from 'freshloader'
 
-/** Lets everything run that waits only on promises and ticks. */
-export const flush = (): Promise<void> => new Promise((resolve) => setImmediate(resolve))
+/** Lets everything run that waits only on promises, ticks and the turns that a catch-up takes. */
+export async function flush(): Promise<void> {
+  for (let turn = 0; turn < 3; turn++) await new Promise((resolve) => setImmediate(resolve))
+}
 
 /** A clock that moves only when a test moves it. */
 export class ManualClock implements Clock {

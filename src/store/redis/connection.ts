@@ -17,6 +17,7 @@ export interface Invocation {
   readonly args: readonly (string | Buffer)[]
 }
 
+type Command = [name: string, ...parameters: unknown[]]
 type Reply = readonly [error: unknown, result?: unknown]
 
 const REROUTED = /^(MOVED|ASK|TRYAGAIN|All keys in the pipeline)/
@@ -39,10 +40,7 @@ export function nonce(): string {
   return `${NONCE}${nonces++}.`
 }
 
-/**
- * Runs scripts on the user's client and changes nothing about it. Everything goes through explicit pipelines,
- * which behave the same whether or not auto-pipelining is on.
- */
+/** Runs scripts on the user's client and changes nothing about it. */
 export class Connection {
   readonly isCluster: boolean
   /** The client adds it to KEYS, but not to names that a script builds. */
@@ -114,12 +112,17 @@ export class Connection {
   }
 
   private async send(group: readonly Invocation[], sent: Set<Script>): Promise<readonly Reply[]> {
-    const commands = group.map(({ script, keys, args }) => {
+    const commands = group.map(({ script, keys, args }): Command => {
       if (sent.has(script)) return ['evalshaBuffer', script.sha, keys.length, keys, args]
       sent.add(script)
       return ['evalBuffer', script.source, keys.length, keys, args]
     })
     try {
+      // A pipeline costs more than a catch-up does. On a cluster it stays, as auto-pipelining misroutes scripts.
+      if (commands.length === 1 && !this.isCluster) {
+        const [name, ...parameters] = commands[0] as Command
+        return [[null, await Object(this.client)[name](...parameters)]]
+      }
       return (await this.client.pipeline(commands).exec()) ?? []
     } catch (thrown) {
       return group.map(() => [thrown])

@@ -10,7 +10,7 @@ import {
 } from '../store.js'
 import { type Connection, type Invocation, nonce } from './connection.js'
 import { HEADER_BYTES, READ, STAMP, TOKEN_BYTES, WRITE } from './entry-scripts.js'
-import { entryKey, stampKey, stampPrefix } from './keys.js'
+import { entryEnding, stampKey, stampPrefix } from './keys.js'
 import { type Cursor, generationOf } from './log.js'
 
 interface Entry extends StoredEntry {
@@ -23,8 +23,10 @@ interface Slot extends StoreSlot {
 }
 
 const NEWLINE = 0x0a
-const NO_TICKET = 0
-const BUSY = 2
+const FRESH_UNTIL = 2 * TOKEN_BYTES
+const STORED_AT = FRESH_UNTIL + 8
+/** An index, the busy flag and a stamp. */
+const TICKET_BYTES = 5 + TOKEN_BYTES
 const FOREVER = 2 ** 40
 
 /** Milliseconds as Redis takes them: whole, positive and without an exponent. */
@@ -58,8 +60,9 @@ export class RedisEntries {
 
   async write(namespace: string, writes: readonly StoreWrite[]): Promise<boolean[]> {
     const groups = this.connection.bySlot(writes, (write) => idSubject(write.loader, write.id))
-    const replies = await this.connection.runAll(groups.map((group) => writeInvocation(namespace, group)))
+    const replies = await this.connection.runAll(groups.map((group) => this.toWrite(namespace, group)))
     const flags = replies.join('')
+    if (groups.length === 1) return writes.map((_, index) => flags[index] === '1')
     const stored = new Set(groups.flat().filter((_, index) => flags[index] === '1'))
     return writes.map((write) => stored.has(write))
   }
@@ -94,85 +97,82 @@ export class RedisEntries {
     cursor: Cursor,
     groups: readonly (readonly StoreRead[])[],
   ): Promise<Slot[][][]> {
+    const replies = await this.connection.runAll(groups.map((reads) => this.toRead(namespace, cursor, reads)))
+    return groups.map((reads, index) => parseReply(replies[index] as Buffer[], cursor, reads))
+  }
+
+  private toRead(namespace: string, cursor: Cursor, reads: readonly StoreRead[]): Invocation {
     const { isCluster, keyPrefix } = this.connection
-    const prefix = isCluster ? '' : keyPrefix + stampPrefix(namespace)
-    const replies = await this.connection.runAll(
-      groups.map((reads) => readInvocation(namespace, cursor, reads, prefix)),
-    )
-    return groups.map((reads, index) => parseReply(replies[index] as Buffer, cursor, reads))
-  }
-}
-
-function readInvocation(
-  namespace: string,
-  cursor: Cursor,
-  reads: readonly StoreRead[],
-  prefix: string,
-): Invocation {
-  const keys: string[] = []
-  const args = [nonce(), prefix]
-  for (const { loader, variant, ids, claim } of reads) {
-    for (const id of ids) {
-      const stamp = stampKey(namespace, idSubject(loader, id))
-      keys.push(stamp, entryKey(stamp, variant))
+    const args = [nonce(), keyPrefix + stampPrefix(namespace), isCluster ? '0' : '1']
+    for (const { loader, variant, ids, claim } of reads) {
+      args.push(loader, entryEnding(variant), [...ids, ''].join(' '), generationOf(cursor, loader))
+      if (claim) args.push(String(Math.min(claim.maxAge, FOREVER)), whole(claim.lease), whole(claim.hold))
+      else args.push('0', '0', '0')
     }
-    args.push(String(ids.length), generationOf(cursor, loader))
-    if (claim) args.push(String(Math.min(claim.maxAge, FOREVER)), whole(claim.lease), whole(claim.hold))
-    else args.push('0', '0', '0')
+    const entries = isCluster ? reads.flatMap((read) => read.ids.map((id) => ({ ...read, id }))) : NONE
+    return { script: READ, keys: declaredKeys(namespace, entries), args }
   }
-  return { script: READ, keys, args }
+
+  private toWrite(namespace: string, writes: readonly StoreWrite[]): Invocation {
+    const { isCluster, keyPrefix } = this.connection
+    const lines = writes.map(({ loader, variant, id, ticket, fill }) => {
+      const terms = fill ? `${whole(fill.freshFor)} ${whole(fill.keepFor)} ${+fill.overwrite}` : '0 0 0'
+      return `${idSubject(loader, id)} ${entryEnding(variant)} ${ticket} ${terms}\n`
+    })
+    const bodies = writes.map(({ fill }) => (fill ? bodyOf(fill) : ''))
+    const args = [nonce(), keyPrefix + stampPrefix(namespace), lines.join(''), ...bodies]
+    return { script: WRITE, keys: declaredKeys(namespace, isCluster ? writes : NONE), args }
+  }
 }
 
-function parseReply(reply: Buffer, cursor: Cursor, reads: readonly StoreRead[]): Slot[][] {
-  const view = new DataView(reply.buffer, reply.byteOffset, reply.length)
-  const now = view.getFloat64(0)
-  let offset = 8
-  return reads.map(({ loader, ids, claim }) =>
-    ids.map((): Slot => {
-      const status = reply[offset]
-      const stamp = offset + 5
-      const start = status === NO_TICKET ? stamp : stamp + TOKEN_BYTES
-      offset = start + view.getUint32(offset + 1)
-      const entry = offset > start ? parseEntry(reply, view, start, offset, now) : undefined
-      if (status === NO_TICKET) return { entry }
+/** A cluster needs them to route a script, and to redirect it while their slot moves. */
+function declaredKeys(namespace: string, entries: readonly Omit<StoreWrite, 'ticket'>[]): string[] {
+  return entries.flatMap(({ loader, variant, id }) => {
+    const stamp = stampKey(namespace, idSubject(loader, id))
+    return [stamp, stamp + entryEnding(variant)]
+  })
+}
 
-      const stamps = reply.toString('latin1', stamp, start) + generationOf(cursor, loader)
-      const seen = entry ? view.getFloat64(start + 32) : 0
-      const lease = status === BUSY ? 0 : now + Number(whole(claim?.lease ?? 0)) * 1000
-      return { entry, ticket: `${stamps} ${seen} ${lease}`, busy: status === BUSY }
-    }),
-  )
+function parseReply(reply: readonly Buffer[], cursor: Cursor, reads: readonly StoreRead[]): Slot[][] {
+  const tickets = reply.at(-1) as Buffer
+  const now = tickets.readDoubleBE(0)
+  const text = tickets.toString('latin1')
+  let offset = 8
+  let index = -1
+  return reads.map(({ loader, ids, claim }) => {
+    const generation = generationOf(cursor, loader)
+    const leasedUntil = String(now + Number(whole(claim?.lease ?? 0)) * 1000)
+    return ids.map((): Slot => {
+      const stored = reply[++index] as Buffer
+      const entry = stored.length > 0 ? parseEntry(stored, now) : undefined
+      if (offset === tickets.length || tickets.readUInt32BE(offset) !== index) return { entry }
+
+      const busy = tickets[offset + 4] === 1
+      offset += TICKET_BYTES
+      const stamp = text.slice(offset - TOKEN_BYTES, offset)
+      const seen = entry ? stored.readDoubleBE(STORED_AT) : 0
+      return { entry, ticket: `${stamp}${generation} ${seen} ${busy ? 0 : leasedUntil}`, busy }
+    })
+  })
 }
 
 /** An entry without the end of its dependency line gets empty data, which its reader reports as corrupt. */
-function parseEntry(reply: Buffer, view: DataView, start: number, end: number, now: number): Entry {
-  const line = start + HEADER_BYTES
-  const found = reply[line] === NEWLINE ? line : reply.indexOf(NEWLINE, line)
-  const stop = found < 0 || found >= end ? end : found
-  const items = stop === line || stop === end ? NONE : reply.toString('latin1', line, stop).split(' ')
+function parseEntry(stored: Buffer, now: number): Entry {
+  const stop = stored[HEADER_BYTES] === NEWLINE ? HEADER_BYTES : stored.indexOf(NEWLINE, HEADER_BYTES)
+  const items = stop > HEADER_BYTES ? stored.toString('latin1', HEADER_BYTES, stop).split(' ') : NONE
   return {
-    data: reply.subarray(stop + 1, end),
-    freshFor: (view.getFloat64(start + 24) - now) / 1000,
-    age: (now - view.getFloat64(start + 32)) / 1000,
+    data: stored.subarray(stop < 0 ? stored.length : stop + 1),
+    freshFor: (stored.readDoubleBE(FRESH_UNTIL) - now) / 1000,
+    age: (now - stored.readDoubleBE(STORED_AT)) / 1000,
     dependencies: items === NONE ? NONE : items.map((item) => item.slice(TOKEN_BYTES)),
     stamps: items === NONE ? NONE : items.map((item) => item.slice(0, TOKEN_BYTES)),
   }
 }
 
-function writeInvocation(namespace: string, writes: readonly StoreWrite[]): Invocation {
-  const keys: string[] = []
-  const args: (string | Buffer)[] = [nonce()]
-  for (const { loader, variant, id, ticket, fill } of writes) {
-    const stamp = stampKey(namespace, idSubject(loader, id))
-    keys.push(stamp, entryKey(stamp, variant))
-    if (!fill) args.push(`${ticket} 0 0 0`, '')
-    else
-      args.push(`${ticket} ${whole(fill.freshFor)} ${whole(fill.keepFor)} ${+fill.overwrite}`, bodyOf(fill))
-  }
-  return { script: WRITE, keys, args }
-}
-
 function bodyOf({ dependencies, data }: StoreFill): string | Buffer {
-  const line = `${dependencies.map(([subject, stamp]) => stamp + subject).join(' ')}\n`
+  const line =
+    dependencies.length === 0
+      ? '\n'
+      : `${dependencies.map(([subject, stamp]) => stamp + subject).join(' ')}\n`
   return typeof data === 'string' ? line + data : Buffer.concat([Buffer.from(line), data])
 }

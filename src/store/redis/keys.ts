@@ -10,4 +10,6 @@ export const lockKey = (namespace: string, name: string): string => `fl:{${names
 /** A stamp's key is this, its subject and a closing brace. */
 export const stampPrefix = (namespace: string): string => `fl:{${namespace}:`
 export const stampKey = (namespace: string, subject: string): string => `${stampPrefix(namespace)}${subject}}`
-export const entryKey = (stamp: string, variant: string): string => `${stamp}:${ENTRY_FORMAT}:${variant}`
+
+/** An entry's key is its stamp's, and this. */
+export const entryEnding = (variant: string): string => `:${ENTRY_FORMAT}:${variant}`

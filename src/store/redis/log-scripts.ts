@@ -50,6 +50,7 @@ end`
 /**
  * More ARGV: the cursor's position, epoch and version, then the page size.
  * Returns the status, position, epoch, version, the state if the version has changed, and the records.
+ * If nothing has changed, which is the usual case, it returns an empty list.
  */
 export const CATCH_UP = script(
   PRELUDE,
@@ -60,6 +61,7 @@ local epoch, version = verify()
 local page = epoch == ARGV[5] and redis.call('XRANGE', log, position, '+', 'COUNT', size) or {}
 local status, records = #page == size and 'partial' or 'complete', {}
 if page[1] and page[1][1] == position then
+  if #page == 1 and version == ARGV[6] then return {} end
   position = page[#page][1]
   for i = 2, #page do records[i - 1] = page[i][2] end
 else

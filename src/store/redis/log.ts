@@ -1,3 +1,4 @@
+import { NONE } from '../../collections.js'
 import { isSubject, isWide } from '../../values/subjects.js'
 import type { LogPage, LogRecord } from '../store.js'
 import { type Connection, nonce } from './connection.js'
@@ -45,6 +46,7 @@ export class RedisLog {
     // The script has checked it, and from here on the cursor is at least as far.
     if (this.written.get(namespace) === written) this.written.delete(namespace)
 
+    if ((reply as unknown[]).length === 0) return { status: 'complete', records: NONE, cursor: from }
     const [status, position, epoch, version, state, records] = reply as CatchUpReply
     return {
       status: status.toString() as LogPage['status'],
