@@ -28,23 +28,28 @@ export function backoffDelay(failures: number, first: number, longest: number): 
   return Math.min(first * 2 ** (failures - 1), longest)
 }
 
-// Made at import, so that it holds no request's AsyncLocalStorage.
 const root = new AsyncResource('freshloader')
+// A lazy import can happen inside a request. Node has no public way to leave every AsyncLocalStorage at once.
+for (const symbol of Object.getOwnPropertySymbols(root)) {
+  if (/^(kResourceStore|context_frame)$/.test(symbol.description ?? '')) Reflect.set(root, symbol, undefined)
+}
 
 /** Runs shared work outside the caller's AsyncLocalStorage, where an open transaction may live. */
 export function detached<T>(work: () => T): T {
-  return root.runInAsyncScope(work)
+  // A resource of its own, or `enterWith` in a fetch would stay on the root for all later ones.
+  return root.runInAsyncScope(() => new AsyncResource('freshloader').runInAsyncScope(work))
 }
 
-// Taken at import, so that a test's fake timers do not stop every request.
+// Taken at import: under a test's fake timers, one lost callback would block every later request.
 const immediate = setImmediate
-
-/** Runs shared work once the callers of this turn of the event loop, from every socket, have had the chance to join. */
-export function afterTurn(work: () => void): void {
-  detached(() => immediate(work))
-}
+const { nextTick } = process
 
 /** Runs shared work once the callers of this tick have all had the chance to join it. */
 export function afterTick(work: () => void): void {
-  detached(() => process.nextTick(work))
+  detached(() => nextTick(work))
+}
+
+/** The same, for all callers of this turn of the event loop, from whichever socket. */
+export function afterTurn(work: () => void): void {
+  detached(() => immediate(work))
 }

@@ -207,6 +207,17 @@ describe('invalidating', () => {
     expect(clock.pendingTimers).toBe(0)
   })
 
+  test('a write that ends after close is still sent, and then refused', async () => {
+    const world = embeddedWorld()
+    const db = users()
+    const [a, b] = [1, 2].map(() => world.server({ user: defineLoader({ fetch: db.fetch }) }))
+    await read(b, 'user', 1)
+    await a.close()
+    db.put({ id: 1, name: 'v2' })
+    await expect(a.invalidate({ user: 1 })).rejects.toMatchObject({ code: 'CLOSED' })
+    expect((await read(b, 'user', 1)).name).toBe('v2')
+  })
+
   test('a target that comes after its transaction is sent and reported', async () => {
     const db = users()
     const { cache, errors } = local({ user: defineLoader({ fetch: db.fetch }) })

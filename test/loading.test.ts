@@ -93,6 +93,34 @@ describe('a request', () => {
     expect(db.calls).toEqual([[1, 3], [4]])
   })
 
+  test('keeps its answer when the entry is evicted, replaced or expired', async () => {
+    const db = users()
+    const { cache, clock } = local(
+      { user: defineLoader({ fetch: db.fetch, ttl: '1m' }) },
+      { memory: { maxEntries: 1 } },
+    )
+    await read(cache, 'user', 1)
+    const [first, second] = [await cache.forRequest(), await cache.forRequest()]
+    const row = first.user.get(1)
+    expect([second.user.get(1), first.user.get(1)]).toEqual([row, row])
+    await clock.advance(60_000)
+    expect(first.user.get(1)).toBe(row)
+    await read(cache, 'user', 2)
+    db.put({ id: 1, name: 'v2' })
+    await read(cache, 'user', 1)
+    expect(second.user.get(1)).toBe(row)
+    expect(second.user.clear(1).get(1).name).toBe('v2')
+  })
+
+  test('sees an entry expire that it has not read yet', async () => {
+    const { cache, clock } = local({ user: defineLoader({ fetch: users().fetch, ttl: '1m' }) })
+    await readMany(cache, 'user', [1, 2])
+    const { user } = await cache.forRequest()
+    expect(user.get(1)).not.toBeInstanceOf(Promise)
+    await clock.advance(60_000)
+    await expect(user.get(2)).resolves.toEqual({ id: 2, name: 'v1' })
+  })
+
   test('sends an ID once even if it is cleared between two loads', async () => {
     const fetch = (ids) => ids.map((team) => ({ team }))
     const { cache } = local({ members: defineLoader({ fetch, groupBy: (row) => row.team }) })

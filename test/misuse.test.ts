@@ -78,6 +78,7 @@ describe('reads', () => {
     ['one ID for many', (user) => user.loadMany('secret'), 'INVALID_ID'],
     ['a null among IDs', (user) => user.getMany([1, null]), 'INVALID_ID'],
     ['a function in arguments', (user) => user.load(1, { filter: () => 'secret' }), 'INVALID_ARGS'],
+    ['a symbol key in arguments', (user) => user.load(1, { price: { [Symbol('gt')]: 5 } }), 'INVALID_ARGS'],
     ['a Set in arguments', (user) => user.load(1, { in: new Set(['secret']) }), 'INVALID_ARGS'],
     ['arguments that are text', (user) => user.load(1, 'secret'), 'INVALID_ARGS'],
     ['a long ID', (user) => user.load('secret'.repeat(1000)), 'LIMIT_EXCEEDED'],

@@ -1,11 +1,24 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { defineLoader } from 'freshloader'
-import { expect, test } from 'vitest'
+import { expect, test, vi } from 'vitest'
 import { flush } from './support/clock.js'
 import { users } from './support/source.js'
 import { describeStores } from './support/world.js'
 
 const nameOn = async (cache, id = 1) => (await (await cache.forRequest()).user.load(id))?.name
+
+test('no AsyncLocalStorage reaches a fetch through a lazy import, or from an earlier fetch', async () => {
+  const tenant = new AsyncLocalStorage()
+  vi.resetModules()
+  const { createCache } = await tenant.run('importer', () => import('freshloader'))
+  const batch = (ids) => {
+    const seen = tenant.getStore()
+    tenant.enterWith('earlier fetch')
+    return ids.map(() => ({ seen }))
+  }
+  const { item } = await createCache({ loaders: { item: defineLoader({ batch }) } }).forRequest()
+  expect([await item.load(1), await item.load(2)]).toEqual([{ seen: undefined }, { seen: undefined }])
+})
 
 describeStores('writes that race reads', (newWorld) => {
   const setUp = (options = {}) => {

@@ -149,6 +149,26 @@ describe('keep-warm', () => {
     },
   )
 
+  test('leaves out what a source-only request reads', async () => {
+    const { clock, db, a } = setUp({ keepWarmFor: '1h' })
+    await (await a.forRequest(undefined, { read: 'source-only' })).user.load(1)
+    await clock.advance(120_000)
+    expect(db.calls).toHaveLength(1)
+  })
+
+  test('close aborts a refresh that hangs, and frees its lease', async () => {
+    const { clock, world, db, a, b } = setUp({ keepWarmFor: '1h' })
+    await read(a, 'user', 1)
+    const paused = db.pauseNext()
+    await clock.advance(60_050)
+    await paused.reached
+    await a.close()
+    expect([clock.pendingTimers, world.errors]).toEqual([0, []])
+    await read(b, 'user', 1)
+    await clock.advance(50)
+    expect(db.calls).toHaveLength(3)
+  })
+
   test('stops on close', async () => {
     const { clock, db, a } = setUp({ keepWarmFor: '1h' })
     await read(a, 'user', 1)

@@ -102,6 +102,14 @@ describe.each(['both', 'memory', 'store'])('stale-if-error with levels: %s', (le
     expect((await waiting).map((row) => row.name)).toEqual(['v1', 'v2'])
   })
 
+  test('close does not leave the timer of a slow fetch that nobody waits for', async () => {
+    const { clock, db, a } = await expired({ slowAfter: 200 })
+    db.pauseNext()
+    await Promise.all([read(a, 'user', 1), clock.advance(200)])
+    await a.close()
+    expect(clock.pendingTimers).toBe(0)
+  })
+
   test('a timeout counts as a failure', async () => {
     const { clock, db, a } = await expired()
     db.pauseNext()

@@ -1,7 +1,7 @@
 import type { Delivery, Invalidations } from '../cache-types.js'
 import { callback, optional, options, positiveDuration } from '../definition/check.js'
 import type { Definitions } from '../definition/loader-types.js'
-import { FreshloaderError } from '../errors.js'
+import { closedError, FreshloaderError } from '../errors.js'
 import { followEvents } from '../invalidation/follow-events.js'
 import type { Parsed } from '../invalidation/targets.js'
 import type { Parts } from '../read/parts.js'
@@ -27,10 +27,11 @@ export function invalidations(parts: Parts): Invalidations<Definitions> {
     const forget = lifetime.onClose(fire)
   }
 
-  /** Sends what it can before it complains of a bad target or option: the write has already happened. */
+  /** Sends what it can before it complains, also of a closed cache: the write has already happened. */
   const send = async ({ subjects, error }: Parsed, given: unknown): Promise<Delivery> => {
-    lifetime.assertOpen()
+    const wasClosed = lifetime.isClosed
     const delivered = await invalidate(subjects)
+    if (wasClosed) throw closedError()
     const { repeatAfter } = checkOptions(given, { path: 'invalidate options' })
     if (repeatAfter !== undefined && subjects.length > 0 && !lifetime.isClosed) repeat(subjects, repeatAfter)
     if (error) throw error

@@ -1,6 +1,6 @@
 import { internalsOf } from '../api/internals.js'
 import type { InvalidateOptions } from '../cache-types.js'
-import { isPlainObject, toList } from '../collections.js'
+import { isPlainObject, isThenable, toList } from '../collections.js'
 import { FreshloaderError, isError, messageOf, quote } from '../errors.js'
 import { Changes } from '../events/changes.js'
 import { ResultWalk } from './result-walk.js'
@@ -37,7 +37,8 @@ export async function runMutation(
   const changes = new Changes(cache)
   const inner = info && walked.get(info.path)
   let renew: (() => Promise<unknown>) | undefined
-  if (info && (inner?.cache !== cache || inner.repeatAfter !== options.repeatAfter)) {
+  const hasWork = rule !== undefined || [...internalsOf(cache).loaders.values()].some((loader) => loader.type)
+  if (info && hasWork && (inner?.cache !== cache || inner.repeatAfter !== options.repeatAfter)) {
     walked.set(info.path, { cache, repeatAfter: options.repeatAfter })
     renew = await new ResultWalk(cache, { args, context, info }, changes).run(result)
   }
@@ -51,7 +52,7 @@ export async function runMutation(
 }
 
 async function settled(list: readonly unknown[]): Promise<readonly unknown[]> {
-  if (!list.some((item) => typeof Object(item).then === 'function')) return list
+  if (!list.some(isThenable)) return list
   const outcomes = await Promise.allSettled(list)
   return outcomes.map((outcome, index) => {
     if (outcome.status === 'fulfilled') return outcome.value

@@ -9,7 +9,7 @@ import {
   isListType,
 } from 'graphql'
 import { internalsOf } from '../api/internals.js'
-import { isPlainObject, obtain } from '../collections.js'
+import { isPlainObject, isThenable, obtain } from '../collections.js'
 import { FreshloaderError, isError, quote } from '../errors.js'
 import type { Changes } from '../events/changes.js'
 import type { Loader } from '../request/types.js'
@@ -45,9 +45,8 @@ export class ResultWalk {
     this.what = `Reading the result of ${quote(call.info.fieldName)}`
   }
 
-  /** Adds what it finds to the changes. Never rejects. */
+  /** Adds what it finds to the changes. It awaits a payload's promises too, which may be writes. Never rejects. */
   async run(result: unknown): Promise<Renew> {
-    if (this.loaders.length === 0) return undefined
     const { args, info } = this.call
     const renew = await this.visit(info.returnType, () => result, 'payload')
     for (const [loader, rows] of this.found)
@@ -104,7 +103,9 @@ export class ResultWalk {
     const iterator: unknown = Object(list)[Symbol.iterator]?.()
     if (iterator === undefined || iterator === list)
       throw new Error('a list can be read only once; return an array')
-    const items = [...(list as Iterable<unknown>)]
+    const items = [...(list as Iterable<unknown>)].map((item, index) =>
+      position === 'payload' && Array.isArray(list) ? awaitedOnce(list, index) : item,
+    )
     const renews = await Promise.all(items.map((item) => this.visit(type, () => item, position)))
     if (!renews.some(Boolean)) return undefined
     return async () => items.map((item, index) => renews[index]?.() ?? item)
@@ -144,7 +145,7 @@ export class ResultWalk {
     return this.visit(
       field.type,
       () => {
-        const held: unknown = Object(payload)[field.name]
+        const held = awaitedOnce(payload, field.name)
         if (held !== undefined && typeof held !== 'function') return held
         for (const loader of this.typed.possible(field.type).flatMap((type) => this.typed.of(type))) {
           this.add(loader, idsInPayload(loader, field.name, payload))
@@ -185,4 +186,13 @@ export class ResultWalk {
     this.changes.add({ $all: names }, 'refuse', this.what)
     internalsOf(this.cache).events.reportThrown(this.what, thrown)
   }
+}
+
+/** A query builder runs each time it is awaited, and GraphQL awaits it after us. So a promise takes its place. */
+function awaitedOnce(holder: unknown, key: string | number): unknown {
+  const held: unknown = Object(holder)[key]
+  if (!isThenable(held) || held instanceof Promise) return held
+  const promise = Promise.resolve(held)
+  Reflect.set(Object(holder), key, promise)
+  return promise
 }

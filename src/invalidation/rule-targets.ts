@@ -22,9 +22,11 @@ export function cover(parser: TargetParser, given: unknown, nullIds: 'refuse' | 
   let lost = false
   let error: unknown
   for (const [name, value] of Object.entries(given)) {
-    const items = toList(value).filter(
-      (item) => nullIds === 'refuse' || (item !== null && item !== undefined),
-    )
+    const isSkipped = (item: unknown): boolean =>
+      (nullIds === 'skip' && (item === null || item === undefined)) ||
+      // Never cached, so there is nothing to drop. Widening would let any client clear the loader.
+      Object(parser.parse({ [name]: [item] }, 'refuse').error).code === 'LIMIT_EXCEEDED'
+    const items = toList(value).filter((item) => !isSkipped(item))
     const problem = parser.parse({ [name]: items }, 'refuse').error
     error ??= problem
     if (!problem) targets[name] = items

@@ -1,3 +1,4 @@
+import { afterTick } from '../time.js'
 import type { Events } from './events.js'
 
 /** Sums a loader's memory hits over a tick: an event for each would cost more than the hit. */
@@ -16,7 +17,7 @@ export class HitTally {
     if (!this.isOpen) {
       this.isOpen = true
       this.ticks++
-      process.nextTick(this.flush)
+      afterTick(this.flush)
     }
     return this.ticks
   }

@@ -26,6 +26,10 @@ export class Batch implements Caller {
     })
   }
 
+  get isAbandoned(): boolean {
+    return this.urgency === 'background' || this.remaining === 0
+  }
+
   get context(): unknown {
     return this.view.context
   }

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { obtain } from '../collections.js'
 import { detached } from '../time.js'
+import { ownText } from '../values/keys.js'
 import type { Backoff } from './backoff.js'
 import type { BoundLoader, Item, Parts } from './parts.js'
 import { nameOf, type Variant } from './variant.js'
@@ -57,7 +58,8 @@ export class Refresher {
   }
 
   /** Notes the read of an entry whose loader has `keepWarmFor`. */
-  keepWarm(variant: Variant, item: Item): void {
+  keepWarm(variant: Variant, { id, key }: Item): void {
+    const item = { id: typeof id === 'string' ? ownText(id) : id, key: ownText(key) }
     const { loader } = variant
     if (this.parts.lifetime.isClosed) return
     const { entries } = obtain(this.warm, loader, () => ({
@@ -99,7 +101,7 @@ export class Refresher {
     for (let next = this.ready.shift(); next; next = this.ready.shift()) {
       const { variant, items } = next
       this.parts.events.emit({ type: 'refresh', loader: variant.loader.name, count: items.length })
-      await this.refresh(variant, items)
+      await this.parts.lifetime.track(this.refresh(variant, items))
       for (const item of items) this.queued.delete(nameOf(variant, item.key))
     }
     this.running--

@@ -11,6 +11,8 @@ export interface Caller {
   readonly urgency: 'awaited' | 'background'
   /** Reaches only the fetch of a `shared: false` loader. */
   readonly context?: unknown
+  /** True once nobody waits for the result. Closing the cache then aborts the fetch. */
+  readonly isAbandoned?: boolean
   /** Counts the calls. */
   fetches: number
 }
@@ -118,13 +120,22 @@ export class Sources {
         items.map((item) => item.id),
         info,
       )
-      const expire = (): void => {
-        const message = `The fetch did not finish within ${loader.timeout} ms. Check the source, or raise "timeout".`
-        const error = new FreshloaderError('FETCH_TIMEOUT', message, { loader: loader.name })
+      const abort = (error: FreshloaderError): void => {
         reject(error)
         controller.abort(error)
+        cancel()
       }
-      const cancel = this.parts.clock.schedule(expire, loader.timeout, caller.urgency)
+      const expire = (): void => {
+        const message = `The fetch did not finish within ${loader.timeout} ms. Check the source, or raise "timeout".`
+        abort(new FreshloaderError('FETCH_TIMEOUT', message, { loader: loader.name }))
+      }
+      const { clock, lifetime } = this.parts
+      const stopTimer = clock.schedule(expire, loader.timeout, caller.urgency)
+      const forget = lifetime.onClose(() => caller.isAbandoned && abort(closedError(loader.name)))
+      const cancel = (): void => {
+        stopTimer()
+        forget()
+      }
       const arrived = Promise.resolve(result)
       ;(loader.positional ? arrived.then(awaitItems) : arrived).then(resolve, reject).then(cancel)
     })

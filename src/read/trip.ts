@@ -218,7 +218,7 @@ export class Trip {
       const fill = tryFill(parts, variant, flight, results[index], { toStore: flight.ticket !== undefined })
       if (fill instanceof Failure) {
         if (flight.fallback || this.inBackground) backoff.failed(variant, flight.key, fill, now)
-        if (!this.fail(flight, fill)) hidden.add(fill)
+        if (!this.fail(flight, fill) && !parts.lifetime.isClosed) hidden.add(fill)
         return undefined
       }
       backoff.succeeded(variant, flight.key)

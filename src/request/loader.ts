@@ -123,7 +123,8 @@ export class RequestLoader extends DataLoader<unknown, unknown> {
     const known = memo.beyondMemory(key)
     if (known !== undefined) return known
     const variant = this.variant as Variant
-    if (loader.refresh?.keepWarmFor) reader.refresher.keepWarm(variant, { id: keptId(loader, id), key })
+    if (loader.refresh?.keepWarmFor && view.mode !== 'source-only')
+      reader.refresher.keepWarm(variant, { id: keptId(loader, id), key })
     if (!this.inMemory) return undefined
     const entry = reader.fromMemory(variant, id, key, view, this.time())
     // One that this request has read stays its answer, even if it has expired since.

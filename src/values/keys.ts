@@ -89,6 +89,10 @@ export function canonical(root: unknown, role: Role, loader: string | undefined)
       }
       text += ']'
     } else if (isPlainObject(value)) {
+      // Query builders use symbols as operators. Skipping one would drop a filter without a trace.
+      for (const symbol of Object.getOwnPropertySymbols(value)) {
+        if (Object.prototype.propertyIsEnumerable.call(value, symbol)) leaf(symbol, role, loader)
+      }
       let separator = ''
       text += '{'
       for (const name of Object.keys(value).sort()) {

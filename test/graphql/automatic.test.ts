@@ -124,6 +124,15 @@ test('a payload with no ID for its resolver leaves it to the arguments', async (
   expect((await mutate('ByResolver', () => ({}), { args: '(id: 2)' })).dropped).toEqual([2])
 })
 
+test('a query builder in a payload runs once', async () => {
+  let runs = 0
+  // biome-ignore lint/suspicious/noThenProperty: it stands for a query builder
+  const builder = () => ({ then: (resolve) => resolve({ id: ++runs }) })
+  const select = '{ user { id } users { id } }'
+  const { dropped } = await mutate('Payload', () => ({ user: builder(), users: [builder()] }), { select })
+  expect([runs, dropped]).toEqual([2, [1, 2]])
+})
+
 test('a resolver that the client did not select never runs', async () => {
   let runs = 0
   const more = { ByResolver: { user: () => ({ id: ++runs }) } }

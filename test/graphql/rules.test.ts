@@ -37,6 +37,7 @@ test.each([
   ['throws', () => JSON.parse('{'), [1, 2, 3], 'absent', ['CALLBACK_FAILED']],
   ['rejects', fail, [1, 2, 3], 'absent', ['CALLBACK_FAILED']],
   ['gives no ID', ({ args }) => ({ user: args.userId }), [1, 2, 3], 'hit', ['INVALID_ID']],
+  ['gives an ID too long to be cached', () => ({ user: [2, 'x'.repeat(5000)] }), [2], 'hit', []],
   ['names no loader', () => ({ usr: 1 }), [1, 2, 3], 'absent', ['UNKNOWN_LOADER']],
   ['gives no targets', () => 'user', [1, 2, 3], 'absent', ['INVALID_TARGET']],
   ['gives a bad tag', () => ({ $tags: 1 }), [1, 2, 3], 'absent', ['INVALID_TARGET']],
@@ -124,4 +125,24 @@ test.each([
   open.open()
   await mutating
   expect([await name(), db.calls.length]).toEqual([expected, fetches])
+})
+
+test('a rule waits for a write that the payload holds as a promise', async () => {
+  const world = embeddedWorld()
+  const { loaders, schemaOf, write } = teams()
+  const cache = world.server(loaders)
+  const slow = gate()
+  const act = invalidating(
+    cache,
+    () => ({ user: 1 }),
+    () => ({ user: slow.pass().then(() => write(1, { name: 'v2' })) }),
+  )
+  const schema = schemaOf('type Payload { user: User } type Mutation { act: Payload }', { Mutation: { act } })
+  const running = graphql({ schema, source: 'mutation { act { user { id } } }' })
+  await slow.reached
+  await world.settled()
+  await (await cache.forRequest()).user.load(1)
+  slow.open()
+  await running
+  expect((await (await cache.forRequest()).user.load(1)).name).toBe('v2')
 })
