@@ -9,7 +9,7 @@ export interface Flight extends Item, Waiter {
   readonly trip: Moment & {
     /** Whatever the flight brings back is current as of this time. */
     readonly asOf: number
-    welcome(flight: Flight, waiter: Waiter): void
+    readonly landing: { join(flight: Flight, waiter: Waiter): void }
   }
   joiners: Waiter[] | undefined
   /** A cached value to serve if the source fails. */

@@ -99,7 +99,7 @@ export class Reader {
       const flight = open?.get(item.key)
       if (flight && flight.trip.asOf > view.horizon && !this.levels.overtaken(flight.trip, variant, item)) {
         if (counts) batch.joined++
-        flight.trip.welcome(flight, { batch, index })
+        flight.trip.landing.join(flight, { batch, index })
       } else {
         trip ??= this.trip(batch, lane)
         trip.add(index)

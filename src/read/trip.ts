@@ -1,14 +1,13 @@
 import { chunks, NONE } from '../collections.js'
 import { FreshloaderError, messageOf } from '../errors.js'
-import type { Cached } from '../memory/entry.js'
 import type { StoreSlot } from '../store/store.js'
 import { backoffDelay, sleep } from '../time.js'
-import type { Backoff } from './backoff.js'
-import type { Batch, Waiter } from './batch.js'
+import type { Batch } from './batch.js'
 import { type Fill, tryFill } from './fill.js'
-import { type Flight, waitersOf } from './flights.js'
-import { type Basis, type Claim, type Levels, storeOutOfReach } from './levels.js'
-import { type Answer, Failure, type Item, type Parts, type ReadMode, usesMemory, usesStore } from './parts.js'
+import type { Flight } from './flights.js'
+import { Landing, type LandingParts } from './landing.js'
+import { type Basis, type Claim, storeOutOfReach } from './levels.js'
+import { Failure, type Item, type ReadMode, usesMemory, usesStore } from './parts.js'
 import { seed } from './seed.js'
 import type { Sources } from './source.js'
 import type { Variant } from './variant.js'
@@ -16,15 +15,8 @@ import type { Variant } from './variant.js'
 const FIRST_POLL_MS = 2
 const LONGEST_POLL_MS = 50
 
-export interface TripParts {
-  readonly parts: Parts
-  readonly levels: Levels
+export interface TripParts extends LandingParts {
   readonly sources: Sources
-  readonly backoff: Backoff
-  /** The flight can no longer be joined. */
-  landed(flight: Flight): void
-  /** The waiter joined too late for what the flight brought back. */
-  retry(waiter: Waiter): void
   refreshDue(item: Item): void
 }
 
@@ -33,13 +25,13 @@ export class Trip {
   readonly since: number
   readonly asOf: number
   readonly flights: Flight[] = []
+  readonly landing: Landing
   private readonly variant: Variant
   private readonly mode: ReadMode
   private readonly basis: Basis
   private readonly toMemory: boolean
   private readonly toStore: boolean
   private readonly inBackground: boolean
-  private isSlow = false
 
   constructor(
     private readonly host: TripParts,
@@ -54,6 +46,7 @@ export class Trip {
     const { coherence } = host.parts
     this.basis = host.levels.basis()
     this.since = this.basis.since
+    this.landing = new Landing(host, variant, this.basis)
     this.inBackground = batch.urgency === 'background'
     this.toMemory = usesMemory(variant.loader, mode)
     this.toStore = usesStore(variant.loader, mode) && coherence.trustsStore
@@ -80,12 +73,6 @@ export class Trip {
     })
   }
 
-  welcome(flight: Flight, waiter: Waiter): void {
-    if (flight.joiners) flight.joiners.push(waiter)
-    else flight.joiners = [waiter]
-    if (this.isSlow) this.serveStale(flight, waiter, undefined)
-  }
-
   /** Resolves when all flights have landed. Never rejects. */
   async run(): Promise<void> {
     const { clock, settings, lifetime } = this.host.parts
@@ -94,15 +81,16 @@ export class Trip {
     const cancel =
       slowAfter === undefined
         ? undefined
-        : clock.schedule(() => this.turnSlow(), slowAfter, this.batch.urgency)
+        : clock.schedule(() => this.landing.turnSlow(this.flights), slowAfter, this.batch.urgency)
     try {
       lifetime.assertOpen(loader.name)
-      if (this.toStore) await this.viaStore(this.skipResting(this.flights))
+      if (this.toStore) await this.viaStore(this.landing.skipResting(this.flights))
       else if (settings.onStoreError === 'fail' && usesStore(loader, this.mode))
         throw storeOutOfReach(loader.name)
       else await this.fetch(this.flights)
     } catch (thrown) {
-      for (const flight of this.flights) if (!flight.landed) this.fail(flight, new Failure(thrown, 'batch'))
+      for (const flight of this.flights)
+        if (!flight.landed) this.landing.fail(flight, new Failure(thrown, 'batch'))
     }
     cancel?.()
   }
@@ -113,7 +101,7 @@ export class Trip {
     const fetches: Promise<void>[] = []
     let open = flights
     const start = clock.now()
-    // The wait is counted rather than measured, so that it ends even if the clock is frozen.
+    // The sleeps are added up as well as measured, so that the wait ends even if the clock is frozen.
     for (let round = 1, waited = 0; open.length > 0; round++) {
       const { ours, busy } = await this.lookUp(open, round === 1)
       waited = Math.max(waited, clock.now() - start)
@@ -158,7 +146,7 @@ export class Trip {
         if (found.refreshAt < found.freshUntil && now >= found.refreshAt && !this.inBackground) {
           this.host.refreshDue(flight)
         }
-        this.land(flight, { from: 'store', value: found.value }, found.dependencies)
+        this.landing.succeed(flight, { from: 'store', value: found.value }, found.dependencies)
       } else (slot.entry ? corrupt : ours).push(flight)
     }
 
@@ -198,7 +186,7 @@ export class Trip {
   }
 
   private async fetch(flights: readonly Flight[]): Promise<void> {
-    const awake = this.skipResting(flights)
+    const awake = this.landing.skipResting(flights)
     if (awake.length < flights.length)
       this.publish(
         flights.filter((flight) => flight.landed),
@@ -218,12 +206,15 @@ export class Trip {
       const fill = tryFill(parts, variant, flight, results[index], { toStore: flight.ticket !== undefined })
       if (fill instanceof Failure) {
         if (flight.fallback || this.inBackground) backoff.failed(variant, flight.key, fill, now)
-        if (!this.fail(flight, fill) && !parts.lifetime.isClosed) hidden.add(fill)
+        if (!this.landing.fail(flight, fill) && !parts.lifetime.isClosed) hidden.add(fill)
         return undefined
       }
       backoff.succeeded(variant, flight.key)
       if (this.toMemory) levels.rememberFill(fill, this.basis, now)
-      if (this.land(flight, { from: 'source', value: fill.value }, fill.dependencies) && !flight.ticket) {
+      if (
+        this.landing.succeed(flight, { from: 'source', value: fill.value }, fill.dependencies) &&
+        !flight.ticket
+      ) {
         parts.events.emit({ type: 'discard', loader: variant.loader.name, count: 1 })
       }
       return fill
@@ -250,75 +241,5 @@ export class Trip {
     }
     // The store's failures have been reported, and `track` keeps them from going unhandled.
     if (claims.length > 0) this.host.parts.lifetime.track(this.host.levels.write(claims, this, 'before'))
-  }
-
-  /** Answers the waiters, and returns whether an invalidation overtook the flight. */
-  private land(flight: Flight, answer: Answer, dependencies: readonly string[]): boolean {
-    const overtaken = this.host.levels.overtaken(this, this.variant, flight, dependencies)
-    this.end(flight)
-    flight.batch.answer(flight.index, answer)
-    if (!flight.joiners) return overtaken
-    for (const waiter of flight.joiners) {
-      // Dependencies were not known when it joined, so it may have come after their invalidation.
-      if (overtaken && waiter.batch.since > this.since) this.host.retry(waiter)
-      else waiter.batch.answer(waiter.index, answer)
-    }
-    return overtaken
-  }
-
-  /** Returns whether any request got the error, rather than a fallback. */
-  private fail(flight: Flight, failure: Failure): boolean {
-    let seen = false
-    this.end(flight)
-    for (const waiter of waitersOf(flight)) {
-      if (this.serveStale(flight, waiter, failure)) continue
-      waiter.batch.answer(waiter.index, { from: 'failed', failure })
-      seen = true
-    }
-    return seen && !this.inBackground
-  }
-
-  private end(flight: Flight): void {
-    flight.landed = true
-    this.host.landed(flight)
-  }
-
-  /** Lands the flights that failed a moment ago and have a fallback, and returns the others. */
-  private skipResting(flights: readonly Flight[]): readonly Flight[] {
-    if (!this.variant.loader.staleIfError) return flights
-    const now = this.host.parts.clock.now()
-    return flights.filter((flight) => {
-      const failure = this.host.backoff.resting(this.variant, flight.key, now)
-      if (!failure || !waitersOf(flight).every((waiter) => this.fallbackFor(flight, waiter, now))) return true
-      this.fail(flight, failure)
-      return false
-    })
-  }
-
-  private turnSlow(): void {
-    this.isSlow = true
-    for (const flight of this.flights) {
-      if (!flight.landed) for (const waiter of waitersOf(flight)) this.serveStale(flight, waiter, undefined)
-    }
-  }
-
-  private serveStale(flight: Flight, waiter: Waiter, failure: Failure | undefined): boolean {
-    const now = this.host.parts.clock.now()
-    const fallback = this.fallbackFor(flight, waiter, now)
-    if (!fallback) return false
-    const expiredFor = Math.max(0, now - fallback.freshUntil)
-    const info = failure
-      ? ({ reason: 'error', error: failure.reason, expiredFor } as const)
-      : ({ reason: 'slow', expiredFor } as const)
-    waiter.batch.answer(waiter.index, { from: 'stale', value: fallback.value, info })
-    return true
-  }
-
-  private fallbackFor(flight: Flight, waiter: Waiter, now: number): Cached | undefined {
-    const { fallback } = flight
-    if (!fallback || now >= fallback.keepUntil || fallback.asOf <= waiter.batch.view.horizon) return undefined
-    return this.host.levels.overtaken(this, this.variant, flight, fallback.dependencies)
-      ? undefined
-      : fallback
   }
 }
