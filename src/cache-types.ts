@@ -1,11 +1,11 @@
 import type { CacheTuning } from './definition/cache-options.js'
 import type { Duration } from './definition/check.js'
 import type { Definitions, TargetId, Targets, TypesOf } from './definition/loader-types.js'
-import type { EventSource, Following, FollowOptions } from './invalidation/follow-events.js'
+import type { EventFeed, Following, FollowOptions } from './invalidation/follow-events.js'
 import type { Listener } from './observe/events.js'
 import type { Stats } from './observe/stats.js'
 import type { Peeked } from './read/direct.js'
-import type { Lock, Locked } from './read/locks.js'
+import type { HeldLock, Locked } from './read/locks.js'
 import type { Loaders, RequestOptions } from './request/types.js'
 import type { Store } from './store/store.js'
 
@@ -86,7 +86,7 @@ export interface Invalidations<Defined extends Definitions> {
   ): Promise<Result>
   /** Invalidates what `rule` returns for each event, until stopped or closed. Faults go to `onError`. */
   invalidateOn<Event>(
-    events: EventSource<Event>,
+    events: EventFeed<Event>,
     rule: (
       event: Event,
     ) => Targets<Defined> | null | undefined | PromiseLike<Targets<Defined> | null | undefined>,
@@ -164,7 +164,7 @@ export interface DirectOperations<Defined extends Definitions> {
     options?: SetOptions<Defined, Name>,
   ): Promise<Delivery & { readonly values: readonly (ValueOf<Defined, Name> | Error)[] }>
   /** Takes a lock across all servers, or resolves with `null` if it is held. Rejects with STORE_FAILED. */
-  tryLock(name: string, ttl: Duration): Promise<Lock | null>
+  tryLock(name: string, ttl: Duration): Promise<HeldLock | null>
   /** Runs `work` if the lock is free, and then releases it. The signal aborts when the lock expires. */
   withLock<Value>(
     name: string,

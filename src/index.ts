@@ -11,9 +11,11 @@ export type {
   Targets,
 } from './definition/loader-types.js'
 export { type ErrorCode, FreshloaderError } from './errors.js'
+export type { Following } from './invalidation/follow-events.js'
 export type { CacheEvent } from './observe/events.js'
 export type { LoaderStats } from './observe/stats.js'
-export type { Lock } from './read/locks.js'
+export type { HeldLock } from './read/locks.js'
+export type { ReadMode, StaleInfo } from './read/parts.js'
 export type { Loader, Loaders } from './request/types.js'
 export type { Clock } from './time.js'
 export type { Codec } from './values/codec.js'

@@ -121,6 +121,12 @@ describe('a request', () => {
     await expect(user.get(2)).resolves.toEqual({ id: 2, name: 'v1' })
   })
 
+  test('can be handed to map, as a DataLoader can', async () => {
+    const db = users()
+    const { user } = await local({ user: defineLoader({ fetch: db.fetch }) }).cache.forRequest()
+    expect(await Promise.all([1, 2, 3].map(user.load, user))).toEqual(db.all())
+  })
+
   test('sends an ID once even if it is cleared between two loads', async () => {
     const fetch = (ids) => ids.map((team) => ({ team }))
     const { cache } = local({ members: defineLoader({ fetch, groupBy: (row) => row.team }) })

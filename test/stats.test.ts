@@ -29,6 +29,14 @@ test('stats count each level', async () => {
   })
 })
 
+test('an ID is one hit for each request, also when requests interleave', async () => {
+  const { cache } = local({ user: defineLoader({ fetch: users().fetch }) })
+  await read(cache, 'user', 1)
+  const requests = [await cache.forRequest(), await cache.forRequest()]
+  for (let round = 0; round < 5; round++) for (const { user } of [...requests, requests[1]]) user.get(1)
+  expect(cache.stats().user.memory.hits).toBe(2)
+})
+
 test('statsLog gets a table at each interval, until the cache closes', async () => {
   const tables = []
   const statsLog = { every: '1m', log: (table) => tables.push(table) } as const

@@ -1,4 +1,4 @@
-import { type EventSource, postgresEvents, pubSubEvents } from 'freshloader/events'
+import { type EventFeed, postgresEvents, pubSubEvents } from 'freshloader/events'
 import { PubSub } from 'graphql-subscriptions'
 import pg from 'pg'
 
@@ -18,7 +18,7 @@ export interface Transaction extends Sql {
 export interface Database extends Sql {
   readonly name: string
   /** The triggers' notifications, for `invalidateOn`. */
-  readonly changes: EventSource<string>
+  readonly changes: EventFeed<string>
   transaction<Result>(work: (tx: Transaction) => Promise<Result>): Promise<Result>
   close(): Promise<void>
 }

@@ -1,3 +1,3 @@
-export { graphqlWsOptions, type SocketOptions } from '../graphql/graphql-ws.js'
+export { type GraphqlWsOptions, graphqlWsOptions } from '../graphql/graphql-ws.js'
 export { invalidating } from '../graphql/invalidating.js'
 export type { MutationCall, MutationRules } from '../graphql/types.js'

@@ -1,1 +1,1 @@
-export { type OpenTelemetryOptions, openTelemetry } from '../telemetry/opentelemetry.js'
+export { openTelemetry } from '../telemetry/opentelemetry.js'

@@ -1,1 +1,1 @@
-export { type PrometheusOptions, prometheus } from '../telemetry/prometheus.js'
+export { prometheus } from '../telemetry/prometheus.js'

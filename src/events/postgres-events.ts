@@ -1,5 +1,5 @@
 import { callback, expecting } from '../definition/check.js'
-import type { Connectable } from '../invalidation/event-source.js'
+import type { EventFeed } from '../invalidation/event-source.js'
 
 /** The part of a `pg.Client` that `postgresEvents` uses. */
 interface PostgresClient {
@@ -21,7 +21,7 @@ const checkChannel = expecting<string>(
  * A LISTEN/NOTIFY channel, as a source for `invalidateOn`. Each event is a notification's payload. `newClient`
  * returns a client that is not yet connected, and is called again after a break. The channel's case matters.
  */
-export function postgresEvents(newClient: () => PostgresClient, channel: string): Connectable<string> {
+export function postgresEvents(newClient: () => PostgresClient, channel: string): EventFeed<string> {
   callback()(newClient, { path: 'the first argument of postgresEvents' })
   checkChannel(channel, { path: 'the channel of postgresEvents' })
   // LISTEN takes no parameter, so the name is quoted as an identifier.

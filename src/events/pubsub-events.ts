@@ -1,5 +1,5 @@
 import { implementing, text } from '../definition/check.js'
-import type { Connectable } from '../invalidation/event-source.js'
+import type { EventFeed } from '../invalidation/event-source.js'
 
 /** The part of a `graphql-subscriptions` engine that `pubSubEvents` uses. */
 interface Subscribable {
@@ -8,7 +8,7 @@ interface Subscribable {
 }
 
 /** A topic of a `graphql-subscriptions` engine, as a source for `invalidateOn`. Each event is a payload. */
-export function pubSubEvents<Payload = unknown>(engine: Subscribable, topic: string): Connectable<Payload> {
+export function pubSubEvents<Payload = unknown>(engine: Subscribable, topic: string): EventFeed<Payload> {
   implementing('a PubSub engine', ['subscribe', 'unsubscribe'])(engine, {
     path: 'the engine of pubSubEvents',
   })

@@ -1,6 +1,6 @@
 import { implementing, record } from '../definition/check.js'
 import { isError, quote } from '../errors.js'
-import type { Connectable } from '../invalidation/event-source.js'
+import type { EventFeed } from '../invalidation/event-source.js'
 
 interface Operation {
   query: string
@@ -29,7 +29,7 @@ const checkClient = implementing('a graphql-ws client', ['subscribe', 'on', 'ter
 export function subscriptionEvents<Data = unknown>(
   client: SocketClient,
   payload: Operation,
-): Connectable<Data> {
+): EventFeed<Data> {
   checkClient(client, { path: 'the client of subscriptionEvents' })
   record(payload, { path: 'the payload of subscriptionEvents, such as { query },' })
   return {

@@ -15,7 +15,7 @@ import { Adapter, adapterOptions, Operation } from './operation.js'
 import { mapSteps } from './stream.js'
 import type { GraphQLOptions } from './types.js'
 
-export interface SocketOptions {
+export interface GraphqlWsOptions {
   schema?: GraphQLSchema
   execute(args: ExecutionArgs): Promise<ExecutionResult>
   subscribe(args: ExecutionArgs): Promise<AsyncIterable<ExecutionResult> | ExecutionResult>
@@ -33,7 +33,7 @@ const checkOptions = options({
 export function graphqlWsOptions<Defined extends Definitions, Context = object>(
   cache: Cache<Defined>,
   given?: GraphQLOptions<NoInfer<Defined>, Context> & { schema?: GraphQLSchema },
-): SocketOptions {
+): GraphqlWsOptions {
   const { schema, ...settings } = checkOptions(given, { path: 'graphqlWsOptions options' })
   const adapter = new Adapter(cache, settings)
   if (schema) adapter.prepare(schema)

@@ -32,7 +32,7 @@ export interface Connectable<Event> {
 }
 
 /** What `invalidateOn` follows. A function is called again after each break. */
-export type EventSource<Event> =
+export type EventFeed<Event> =
   AsyncIterable<Event> | (() => AsyncIterable<Event> | PromiseLike<AsyncIterable<Event>>) | Connectable<Event>
 
 // An iterable that never waits would otherwise keep timers and sockets, and so its own invalidations, from running.

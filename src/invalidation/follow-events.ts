@@ -16,7 +16,7 @@ import { EventRules } from './event-rules.js'
 import { type Connectable, type Connection, connectable, type Sink } from './event-source.js'
 import type { TargetParser } from './targets.js'
 
-export type { EventSource } from './event-source.js'
+export type { EventFeed } from './event-source.js'
 
 export interface FollowOptions<Name extends string = string, Event = unknown> {
   /** The loaders to invalidate whole when events are lost or unreadable. Default: the whole namespace. */

@@ -22,8 +22,8 @@ export class Table {
   ids = new KeyMap<Slot>()
   entries = 0
   bytes = 0
-  /** Changes whenever an entry is replaced or leaves. */
-  version = 0
+  /** Names the memo that read it last. Reset whenever an entry is replaced or leaves. */
+  mark = 0
 
   constructor(readonly loader: string) {}
 
@@ -54,7 +54,7 @@ export class Table {
     }
     this.entries--
     this.bytes -= entry.bytes
-    this.version++
+    this.mark = 0
   }
 }
 

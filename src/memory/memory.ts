@@ -93,7 +93,7 @@ export class Memory {
     if (slot instanceof Entry) this.remove(slot)
     else if (slot) {
       table.ids.delete(key)
-      table.version++
+      table.mark = 0
       this.dropped.push(slot.values())
     }
   }
@@ -102,7 +102,7 @@ export class Memory {
     if (table.entries === 0) return
     this.dropped.push(entriesOf(table.ids))
     table.ids = new KeyMap()
-    table.version++
+    table.mark = 0
   }
 
   /** Returns whether there was anything to free. */

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto'
 import type { Parts } from './parts.js'
 
 /** A lock that this caller holds until it releases it or its TTL ends. */
-export interface Lock {
+export interface HeldLock {
   /** Resolves with false if the lock had expired or was released. Rejects with STORE_FAILED. */
   release(): Promise<boolean>
 }
@@ -10,7 +10,7 @@ export interface Lock {
 /** How `withLock` ended. */
 export type Locked<Value> = { readonly acquired: true; readonly value: Value } | { readonly acquired: false }
 
-export async function tryLock({ store }: Parts, name: string, ttl: number): Promise<Lock | null> {
+export async function tryLock({ store }: Parts, name: string, ttl: number): Promise<HeldLock | null> {
   const owner = randomUUID()
   const release = (): Promise<boolean> => store.unlock(name, owner)
   try {
@@ -31,7 +31,7 @@ export async function withLock<Value>(
   const controller = new AbortController()
   // Started before the lock is asked for, so that it fires before the lock expires.
   const cancel = parts.clock.schedule(() => controller.abort(), ttl, 'background')
-  let lock: Lock | null = null
+  let lock: HeldLock | null = null
   try {
     lock = await tryLock(parts, name, ttl)
     return lock ? { acquired: true, value: await work(controller.signal) } : { acquired: false }

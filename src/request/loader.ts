@@ -66,8 +66,9 @@ export class RequestLoader extends DataLoader<unknown, unknown> {
     return results.some((result) => result instanceof Promise) ? withErrors(results) : results
   }
 
-  override load(id: unknown, args?: unknown): Promise<unknown> {
-    return this.with(args).loadOne(id)
+  override load(id: unknown, args?: unknown, list?: unknown): Promise<unknown> {
+    // `ids.map(loader.load, loader)` passes an index and the list, which DataLoader ignores.
+    return this.with(Array.isArray(list) ? undefined : args).loadOne(id)
   }
 
   override loadMany(ids: ArrayLike<unknown>, args?: unknown): Promise<unknown[]> {

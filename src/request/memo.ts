@@ -23,35 +23,32 @@ let marks = 0
  * What one request knows of one variant, so that it gets the same answer each time it asks.
  *
  * Indexing a memory hit costs about as much as finding it, and is seldom of use: until the table changes, memory
- * gives the same answer again. So hits are only listed, and indexed when the table changes or a read misses.
+ * gives the same answer again. So hits are only listed, and indexed when a read misses, or when the table has
+ * changed or served another memo in between.
  */
 export class Memo {
   private known: Map<string, Known> | undefined
   private hits: Entry[] = []
-  /** Left on the listed entries, to tell a repeat from a new hit. */
+  /** Left on the table and on the listed entries, to tell a repeat from a new hit. */
   private mark = nextMark()
-  private version: number
 
-  constructor(private readonly table: Table) {
-    this.version = table.version
-  }
+  constructor(private readonly table: Table) {}
 
   /** Leaves out the hits that memory still has. */
   beyondMemory(key: string): Known | undefined {
-    return (this.version === this.table.version ? this.known : this.all())?.get(key)
+    return (this.table.mark === this.mark || this.hits.length === 0 ? this.known : this.all())?.get(key)
   }
 
   /** Returns false for a repeat. */
   addHit(entry: Entry): boolean {
     if (entry.mark === this.mark) return false
-    entry.mark = this.mark
+    entry.mark = this.table.mark = this.mark
     if (this.hits.push(entry) >= MAX_UNINDEXED) this.all()
     return true
   }
 
   all(): Map<string, Known> {
     this.known ??= new Map()
-    this.version = this.table.version
     if (this.hits.length > 0) {
       for (const entry of this.hits) this.known.set(entry.key, entry)
       this.hits = []
@@ -61,7 +58,7 @@ export class Memo {
   }
 }
 
-/** Wraps before it outgrows V8's small integers. 0 is the mark of a new entry. */
+/** Wraps before it outgrows V8's small integers. 0 is no memo's mark. */
 function nextMark(): number {
   marks = (marks % 0x3fffffff) + 1
   return marks

@@ -59,9 +59,9 @@ async function service() {
   }
 }
 
-async function follow(upstream) {
+async function follow(upstream, heartbeat = undefined) {
   const [other, own] = [await upstream(), await follower()]
-  const following = own.cache.invalidateOn(other.source, other.rule, { feeds: ['user'] })
+  const following = own.cache.invalidateOn(other.source, other.rule, { feeds: ['user'], heartbeat })
   await following.ready
   return { ...other, ...own, following }
 }
@@ -95,15 +95,18 @@ describe.each([
     expect(new Set(codes())).toEqual(new Set(['STREAM_FAILED']))
   })
 
-  test('a connection that goes silent is a break', async () => {
-    const { world, proxy, clock, dropped } = await follow(upstream)
+  test.each([
+    [undefined, 10_000],
+    ['3s', 3000],
+  ])('a connection that goes silent is a break, with heartbeat %s', async (heartbeat, ms) => {
+    const { world, proxy, clock, dropped } = await follow(upstream, heartbeat)
     proxy.hold()
-    await clock.advance(19_999)
+    await clock.advance(2 * ms - 1)
     expect(await dropped()).toEqual([])
     await clock.advance(1)
     await until(dropped).toEqual(ALL_USERS)
     expect(world.errors.map(({ message }) => message)).toEqual([
-      expect.stringContaining('no answer in 10000 ms'),
+      expect.stringContaining(`no answer in ${ms} ms`),
     ])
   })
 

@@ -57,7 +57,7 @@ test('every file in src/entries is exported, also to TypeScript with the old mod
 
 test.each(['tarball', 'git'])('an install from %s holds the build and brings no peer', (name) => {
   const installed = readdirSync(at(name, 'node_modules/freshloader'))
-  expect(installed.sort()).toEqual(['LICENSE', 'README.md', 'dist', 'package.json'])
+  expect(installed.sort()).toEqual(['LICENSE', 'README.md', 'dist', 'docs', 'package.json'])
   expect(PEERS.filter((peer) => existsSync(at(name, 'node_modules', peer)))).toEqual([])
 })
 

@@ -4,7 +4,7 @@ import { obtain } from '../../collections.js'
 import { messageOf } from '../../errors.js'
 import type { Script } from './script.js'
 
-/** The part of an ioredis 5 or 6 `Redis` or `Cluster` that the store uses. */
+/** An ioredis 5 or 6 `Redis` or `Cluster`. The store also calls `evalBuffer` and `evalshaBuffer`, which their types omit. */
 export interface RedisClient {
   pipeline(commands?: unknown[][]): { exec(): Promise<[error: Error | null, result: unknown][] | null> }
   readonly isCluster?: boolean

@@ -12,7 +12,11 @@ export interface RedisStoreOptions {
   logLength?: number
 }
 
-const checkClient = implementing<RedisClient>('an ioredis Redis or Cluster', ['pipeline'])
+const checkClient = implementing<RedisClient>('an ioredis Redis or Cluster', [
+  'pipeline',
+  'evalBuffer',
+  'evalshaBuffer',
+])
 const checkOptions = options({ logLength: optional(count, 10_000) })
 
 /**

@@ -21,3 +21,6 @@ export function read(loaders: LoadersOf<typeof cache>): Promise<{ id: number } |
   loaders.user.load({})
   return loaders.user.load(1)
 }
+
+export const follow = (ids: AsyncIterable<number>) => cache.invalidateOn(ids, (id) => ({ user: id }))
+export const stale = (loaders: LoadersOf<typeof cache>) => loaders.user.staleInfo(1)

@@ -5,6 +5,7 @@ import { metrics } from '@opentelemetry/api'
 import { createCache, defineLoader } from 'freshloader'
 import { apolloPlugin } from 'freshloader/apollo'
 import { envelopPlugin } from 'freshloader/envelop'
+import { pubSubEvents } from 'freshloader/events'
 import { graphqlWsOptions } from 'freshloader/graphql'
 import { msgpackCodec } from 'freshloader/msgpack'
 import { openTelemetry } from 'freshloader/opentelemetry'
@@ -28,3 +29,5 @@ export const socketOptions = graphqlWsOptions(cache)
 envelop({ plugins: [plugin] })
 openTelemetry(cache, { meterProvider: metrics.getMeterProvider() })
 prometheus(cache, { registry: new Registry() })
+declare const engine: Parameters<typeof pubSubEvents>[0]
+export const changes = () => pubSubEvents<string>(engine, 'changed')
