@@ -4,7 +4,7 @@ import { obtain } from '../../collections.js'
 import { messageOf } from '../../errors.js'
 import type { Script } from './script.js'
 
-/** An ioredis 5 or 6 `Redis` or `Cluster`. The store also calls `evalBuffer` and `evalshaBuffer`, which their types omit. */
+/** The part of an ioredis 5 or 6 `Redis` or `Cluster` that the store needs. */
 export interface RedisClient {
   pipeline(commands?: unknown[][]): { exec(): Promise<[error: Error | null, result: unknown][] | null> }
   readonly isCluster?: boolean
@@ -119,7 +119,7 @@ export class Connection {
     })
     try {
       // A pipeline costs more than a catch-up does. On a cluster it stays, as auto-pipelining misroutes scripts.
-      if (commands.length === 1 && !this.isCluster) {
+      if (commands.length === 1 && !this.isCluster && 'evalshaBuffer' in this.client) {
         const [name, ...parameters] = commands[0] as Command
         return [[null, await Object(this.client)[name](...parameters)]]
       }

@@ -12,11 +12,7 @@ export interface RedisStoreOptions {
   logLength?: number
 }
 
-const checkClient = implementing<RedisClient>('an ioredis Redis or Cluster', [
-  'pipeline',
-  'evalBuffer',
-  'evalshaBuffer',
-])
+const checkClient = implementing<RedisClient>('an ioredis Redis or Cluster', ['pipeline'])
 const checkOptions = options({ logLength: optional(count, 10_000) })
 
 /**
