@@ -1,5 +1,6 @@
 import type { Delivery, Invalidations } from '../cache-types.js'
-import { callback, optional, options, positiveDuration } from '../definition/check.js'
+import { callback } from '../definition/check.js'
+import { checkInvalidateOptions } from '../definition/invalidate-options.js'
 import type { Definitions } from '../definition/loader-types.js'
 import { closedError, FreshloaderError } from '../errors.js'
 import { followEvents } from '../invalidation/follow-events.js'
@@ -7,8 +8,6 @@ import type { Parsed } from '../invalidation/targets.js'
 import type { Parts } from '../read/parts.js'
 import { detached } from '../time.js'
 import { EVERYTHING } from '../values/subjects.js'
-
-const checkOptions = options({ repeatAfter: optional(positiveDuration) })
 
 /** The methods of a cache that say what changed. */
 export function invalidations(parts: Parts): Invalidations<Definitions> {
@@ -32,7 +31,7 @@ export function invalidations(parts: Parts): Invalidations<Definitions> {
     const wasClosed = lifetime.isClosed
     const delivered = await invalidate(subjects)
     if (wasClosed) throw closedError()
-    const { repeatAfter } = checkOptions(given, { path: 'invalidate options' })
+    const { repeatAfter } = checkInvalidateOptions(given, { path: 'invalidate options' })
     if (repeatAfter !== undefined && subjects.length > 0 && !lifetime.isClosed) repeat(subjects, repeatAfter)
     if (error) throw error
     return { delivered }
@@ -47,7 +46,7 @@ export function invalidations(parts: Parts): Invalidations<Definitions> {
     async transaction(work, given) {
       lifetime.assertOpen()
       callback()(work, { path: 'the first argument of transaction' })
-      checkOptions(given, { path: 'transaction options' })
+      checkInvalidateOptions(given, { path: 'transaction options' })
       const collected = new Set<string>()
       let ended = false
       try {

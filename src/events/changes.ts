@@ -1,10 +1,7 @@
 import { type Internals, internalsOf } from '../api/internals.js'
 import type { Cache, InvalidateOptions } from '../cache-types.js'
-import { optional, options, positiveDuration } from '../definition/check.js'
 import type { Definitions, Targets } from '../definition/loader-types.js'
 import { cover } from '../invalidation/rule-targets.js'
-
-export const checkRuleOptions = options({ repeatAfter: optional(positiveDuration) })
 
 /** Gathers what one mutation or event changed. The write has happened, so faults are reported, never thrown. */
 export class Changes {

@@ -1,10 +1,11 @@
 import { internalsOf } from '../api/internals.js'
 import type { Cache, InvalidateOptions } from '../cache-types.js'
 import { callback, callbackOr, implementing, record } from '../definition/check.js'
+import { checkInvalidateOptions } from '../definition/invalidate-options.js'
 import type { Definitions, Targets } from '../definition/loader-types.js'
 import { quote } from '../errors.js'
 import type { RuleResult } from '../invalidation/rule-targets.js'
-import { Changes, checkRuleOptions } from './changes.js'
+import { Changes } from './changes.js'
 
 interface Publisher {
   publish(topic: never, payload: never): unknown
@@ -53,7 +54,7 @@ export function invalidatingPubSub<
   const { events } = internalsOf(cache)
   implementing('a PubSub engine', ['publish'])(engine, { path: 'the engine of invalidatingPubSub' })
   const ruleFor = checkRules(rules)
-  const settings = checkRuleOptions(options, { path: 'invalidatingPubSub options' })
+  const settings = checkInvalidateOptions(options, { path: 'invalidatingPubSub options' })
 
   const invalidate = async (topic: string, payload: unknown): Promise<void> => {
     const rule = ruleFor(topic)

@@ -2,8 +2,8 @@ import type { GraphQLResolveInfo } from 'graphql'
 import { internalsOf } from '../api/internals.js'
 import type { Cache, InvalidateOptions } from '../cache-types.js'
 import { callback } from '../definition/check.js'
+import { checkInvalidateOptions } from '../definition/invalidate-options.js'
 import type { Definitions } from '../definition/loader-types.js'
-import { checkRuleOptions } from '../events/changes.js'
 import { type AnyRule, runMutation } from './mutation.js'
 import type { AnyCache, FieldCall, MutationRule } from './types.js'
 
@@ -25,7 +25,7 @@ export function invalidating<Defined extends Definitions, Source, Args, Context,
   internalsOf(cache)
   const checked = callback<AnyRule>()(rule, { path: 'the rule of invalidating' })
   callback()(resolver, { path: 'the resolver of invalidating' })
-  const settings = checkRuleOptions(options, { path: 'invalidating options' })
+  const settings = checkInvalidateOptions(options, { path: 'invalidating options' })
   return function (this: unknown, source, args, context, info) {
     const call = { args, context, info: info?.path && info } as FieldCall
     const resolve = (): unknown => resolver.call(this, source, args, context, info)

@@ -1,18 +1,10 @@
 import type { ExecutionArgs, GraphQLSchema } from 'graphql'
 import { internalsOf } from '../api/internals.js'
-import {
-  callback,
-  callbackOr,
-  flag,
-  oneOf,
-  optional,
-  options,
-  type Place,
-  positiveDuration,
-  record,
-} from '../definition/check.js'
+import { callback, callbackOr, flag, optional, options, type Place, record } from '../definition/check.js'
+import { invalidateOptions } from '../definition/invalidate-options.js'
 import { quote } from '../errors.js'
 import type { CacheEvent, Listener } from '../observe/events.js'
+import { checkReadMode } from '../read/parts.js'
 import { liveLoaders } from './context.js'
 import { copyFrozenReferences } from './federation.js'
 import { type FieldHooks, HOOKS, hookSchema } from './hook-schema.js'
@@ -33,12 +25,8 @@ function checkRules(value: unknown, place: Place): ReadonlyMap<string, AnyRule> 
 /** The checks of the options that all adapters take. */
 export const adapterOptions = {
   mutations: checkRules,
-  repeatAfter: optional(positiveDuration),
-  read: optional(
-    callbackOr<OfContext, string>(
-      oneOf('cache-first', 'skip-memory', 'skip-store', 'source-only', 'source-first'),
-    ),
-  ),
+  ...invalidateOptions,
+  read: optional(callbackOr<OfContext, string>(checkReadMode)),
   trace: optional(callbackOr<OfContext, boolean>(flag), false),
   onEvent: optional(callback<(event: CacheEvent, context: unknown) => void>()),
 }

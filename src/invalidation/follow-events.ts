@@ -8,6 +8,7 @@ import {
   positiveDuration,
   text,
 } from '../definition/check.js'
+import { invalidateOptions } from '../definition/invalidate-options.js'
 import { FreshloaderError, messageOf } from '../errors.js'
 import type { Events } from '../observe/events.js'
 import { backoffDelay, type Clock, detached } from '../time.js'
@@ -54,7 +55,7 @@ const CLOSE_MS = 1000
 const checkOptions = options({
   feeds: optional(listOf(text)),
   heartbeat: optional(positiveDuration, 10_000),
-  repeatAfter: optional(positiveDuration),
+  ...invalidateOptions,
   after: optional(callback<(event: unknown) => unknown>()),
 })
 

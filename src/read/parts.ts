@@ -1,4 +1,5 @@
 import type { CacheSettings } from '../definition/cache-options.js'
+import { type Check, oneOf } from '../definition/check.js'
 import type { LoaderSettings } from '../definition/loader-settings.js'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { TargetParser } from '../invalidation/targets.js'
@@ -46,6 +47,14 @@ export interface Item {
  * fills both levels, and uses them only if the source fails.
  */
 export type ReadMode = 'cache-first' | 'skip-memory' | 'skip-store' | 'source-only' | 'source-first'
+
+export const checkReadMode: Check<ReadMode> = oneOf(
+  'cache-first',
+  'skip-memory',
+  'skip-store',
+  'source-only',
+  'source-first',
+)
 
 /** How one request sees the cache. */
 export interface View {

@@ -1,14 +1,11 @@
-import { callback, duration, oneOf, optional, options } from '../definition/check.js'
+import { callback, duration, optional, options } from '../definition/check.js'
 import type { Listener } from '../observe/events.js'
-import type { View } from '../read/parts.js'
+import { checkReadMode, type View } from '../read/parts.js'
 import type { Reader } from '../read/reader.js'
 import { RequestLoader } from './loader.js'
 
 const checkOptions = options({
-  read: optional(
-    oneOf('cache-first', 'skip-memory', 'skip-store', 'source-only', 'source-first'),
-    'cache-first',
-  ),
+  read: optional(checkReadMode, 'cache-first'),
   maxStaleness: optional(duration),
   onEvent: optional(callback<Listener>()),
 })
