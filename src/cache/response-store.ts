@@ -1,33 +1,46 @@
 import { createHash, randomUUID } from 'node:crypto'
-import { LRUCache } from 'lru-cache'
 import type { Auditable, Copy } from '../audit/auditable.js'
 import { NONE } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
-import type { ReadSet } from '../fill/read-set.js'
+import { ReadSet } from '../fill/read-set.js'
+import type { Checkpoint } from '../invalidation/guard.js'
 import type { Entry, Table } from '../memory/entry.js'
 import type { RequestState } from '../read/request-state.js'
 import { ClassRegistry } from '../values/classes.js'
 import { flatten, type Tree } from '../values/flatten.js'
+import { jsonOf } from '../values/json.js'
 import { canonical } from '../values/keys.js'
-import { sizeOf } from '../values/size.js'
+import { SharedJson } from '../values/shared-json.js'
 import { loaderSubject } from '../values/subjects.js'
 import type { Internals } from './internals.js'
+import { ResponseRuns } from './response-runs.js'
 
 /** No loader's name starts with `$`. */
 const NAME = '$responses'
 const SUBJECT = loaderSubject(NAME)
-/** After this many more responses were kept than hit, queries are mostly new, and keeping each is wasted work. */
-const UNUSED_BEFORE_DOUBT = 200
-const KEYS_SEEN = 10_000
 
 interface Kept {
-  /** JSON data. Callers must copy it before they pass it on. */
-  readonly data: object
+  readonly data: SharedJson
   /** What the server needs to answer with it, such as a cache policy. */
   readonly note: unknown
   readonly isAuditable: boolean
   readonly keptAt: number
 }
+
+interface Recording {
+  readonly key: string
+  readonly request: RequestState
+  readonly reads: ReadSet
+  readonly checkpoint: Checkpoint
+}
+
+interface Response {
+  readonly data: unknown
+  readonly note: unknown
+}
+
+/** Takes a query's response, or the reason why it must not be cached. Returns why it was not kept, if it was not. */
+type Keep = (outcome: Response | string) => string | undefined
 
 /**
  * The responses of one schema and plugin, in memory. A response is an entry whose dependencies are its reads, so
@@ -37,54 +50,75 @@ interface Kept {
 export class ResponseStore {
   private readonly table: Table
   private readonly variant = randomUUID()
-  private readonly seen = new LRUCache<string, true>({ max: KEYS_SEEN })
-  private unused = 0
+  private readonly runs: ResponseRuns
 
   constructor(
     private readonly internals: Internals,
     private readonly ttl: number,
+    /** For a server that can send the text as it is. */
+    private readonly keepsText: boolean,
   ) {
     this.table = internals.memory.table(SUBJECT, NAME)
+    this.runs = new ResponseRuns(internals.clock)
+  }
+
+  /**
+   * After a write, many requests miss a popular response at once. If this gives a promise, one of them is running the
+   * query. The others wait, and still take their answer only from memory, so it is as fresh as any hit.
+   */
+  runToAwait(key: string, request: RequestState): Promise<void> | undefined {
+    if (!this.runs.isRunning(key) || this.entryFor(key, request)) return undefined
+    const ended = this.runs.endOf(key, this.variantFor(key, request))
+    if (ended) this.internals.observers.emit({ type: 'join', loader: NAME, count: 1 })
+    return ended
   }
 
   /** `runAgain` gives the audit the data that the query has now. */
   find(key: string, request: RequestState, runAgain: () => Promise<unknown>): Kept | undefined {
-    const { audit, clock, observers } = this.internals
-    const now = clock.now()
-    const scoped = this.scopedUnder(key)
-    const variant = this.variantFor(scoped, request)
-    const found = this.table.fresh(key, variant, now)
-    const entry = found && request.canUse(found) ? found : undefined
+    const { audit, observers } = this.internals
+    const entry = this.entryFor(key, request)
     observers.emit({ type: entry ? 'hit' : 'miss', loader: NAME, level: 'memory', count: 1 })
     if (!entry) return undefined
+    const { variant } = entry
     entry.use()
-    if (scoped.length > 0) this.table.find(key, this.variant)?.use()
-    this.unused = Math.max(0, this.unused - 1)
+    if (variant !== this.variant) this.table.find(key, this.variant)?.use()
+    this.runs.noteHit()
     const kept = entry.value as Kept
     if (kept.isAuditable && audit.picks())
       audit.add(variant, { id: runAgain, key }, () => this.auditable(variant))
     return kept
   }
 
-  /** Whether the response of a query that has missed is worth keeping. */
-  wants(key: string): boolean {
-    const isWanted = this.unused < UNUSED_BEFORE_DOUBT || this.seen.has(key)
-    this.seen.set(key, true)
-    return isWanted
+  /** Starts to note the reads of a query that has missed. Gives nothing if its response is not worth keeping. */
+  record(key: string, request: RequestState): Keep | undefined {
+    const end = this.runs.start(key, this.variantFor(key, request))
+    if (!end) return undefined
+    // Not from the request's start, or one that has waited through an invalidation could never keep its response.
+    const checkpoint = { position: request.firstLoaderAt ?? this.internals.guard.position }
+    const reads = new ReadSet()
+    request.reads = reads
+    return (outcome) => {
+      request.reads = undefined
+      const notCached =
+        typeof outcome === 'string' ? outcome : this.keep({ key, request, reads, checkpoint }, outcome)
+      end(notCached === undefined)
+      return notCached
+    }
   }
 
-  /** Returns why the response was not kept, if it was not. */
-  keep(key: string, request: RequestState, reads: ReadSet, json: string, note: unknown): string | undefined {
+  private keep({ key, request, reads, checkpoint }: Recording, response: Response): string | undefined {
     const { clock, guard, memory, settings, shutdown } = this.internals
     const now = clock.now()
     const { dependencies, doubt, freshUntil, asOf } = reads.inputs(now)
     if (doubt) return doubt
-    if (shutdown.isClosed || guard.invalidatedSince(request, SUBJECT, key, dependencies)) return 'invalidated'
-    const data = JSON.parse(json)
-    // Only the text counts the names of fields, which the client chooses.
-    const bytes = Math.max(sizeOf(data), sizeOf(json))
-    if (bytes > settings.limits.maxValueBytes || dependencies.length > settings.limits.maxDependencies)
-      return 'too large'
+    if (shutdown.isClosed || guard.invalidatedSince(checkpoint, SUBJECT, key, dependencies))
+      return 'invalidated'
+    const { maxValueBytes, maxDependencies } = settings.limits
+    if (dependencies.length > maxDependencies) return 'too large'
+    const json = jsonOf(response.data, 'output')
+    if (json === undefined) return 'not JSON'
+    const data = json.length > maxValueBytes ? undefined : new SharedJson(json, this.keepsText)
+    if (!data || data.bytes > maxValueBytes) return 'too large'
 
     const variants = [...reads.variantsRead()]
     const read = variants.filter(({ loader }) => loader.scope)
@@ -116,11 +150,20 @@ export class ResponseStore {
       memory.put({ table: this.table, partition: memory.guests(), key, variant }, cached, size, now)
     }
     if (scoped.length > 0) put(this.variant, scoped, now + this.ttl, NONE, 0)
-    const variant = this.variantFor(scoped, request)
-    const kept: Kept = { data, note, keptAt: now, isAuditable: variants.every(({ loader }) => loader.audit) }
-    put(variant, kept, Math.min(freshUntil, now + this.ttl), dependencies, bytes)
-    this.unused = Math.min(this.unused + 1, 2 * UNUSED_BEFORE_DOUBT)
+    const variant = this.variantFor(key, request, scoped)
+    const kept: Kept = {
+      data,
+      note: response.note,
+      keptAt: now,
+      isAuditable: variants.every(({ loader }) => loader.audit),
+    }
+    put(variant, kept, Math.min(freshUntil, now + this.ttl), dependencies, data.bytes)
     return this.table.find(key, variant) ? undefined : 'no room'
+  }
+
+  private entryFor(key: string, request: RequestState): Entry | undefined {
+    const entry = this.table.fresh(key, this.variantFor(key, request), this.internals.clock.now())
+    return entry && request.canUse(entry) ? entry : undefined
   }
 
   private scopedUnder(key: string): readonly BoundLoader[] {
@@ -128,7 +171,7 @@ export class ResponseStore {
     return Array.isArray(value) ? value : NONE
   }
 
-  private variantFor(scoped: readonly BoundLoader[], { context }: RequestState): string {
+  private variantFor(key: string, { context }: RequestState, scoped = this.scopedUnder(key)): string {
     if (scoped.length === 0) return this.variant
     const scopes = scoped.map(
       (loader) => `${loader.subject} ${scopeText(loader, () => loader.scope?.(context))}`,
@@ -142,7 +185,7 @@ export class ResponseStore {
     const { clock } = this.internals
     const treeOf = (data: unknown): Tree => flatten(data, new ClassRegistry(), NAME)
     const copyOf = ({ value, dependencies }: Entry): Copy => ({
-      tree: treeOf((value as Kept).data),
+      tree: treeOf((value as Kept).data.tree),
       dependencies,
       age: clock.now() - (value as Kept).keptAt,
     })

@@ -35,7 +35,7 @@ export function apolloPlugin<
   const place = { path: 'apolloPlugin options' }
   const { responses: given, ...settings } = checkPluginOptions(options, place)
   const adapter = new Adapter(cache, settings)
-  const responses = given && new Responses(adapter, given)
+  const responses = given && new Responses(adapter, given, false)
   // Asking Apollo for it makes Apollo wrap every field of the schema, which slows queries too.
   let needsFieldResolver = false
   // For the audit of responses. A hit has no execution to find it in.
@@ -72,7 +72,7 @@ export function apolloPlugin<
             overallCachePolicy,
             response,
           }) {
-            lookup = responses.lookUp(operation, {
+            lookup = await responses.lookUp(operation, {
               schema,
               document,
               operationName,
@@ -82,7 +82,10 @@ export function apolloPlugin<
             })
             if (!lookup.hit) return null
             overallCachePolicy.replace(lookup.hit.note as object)
-            return { http: response.http, body: { kind: 'single', singleResult: { data: lookup.hit.data } } }
+            return {
+              http: response.http,
+              body: { kind: 'single', singleResult: { data: lookup.hit.data.view() } },
+            }
           },
         }),
         async executionDidStart({ operation: node, response, overallCachePolicy }) {

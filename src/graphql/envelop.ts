@@ -3,6 +3,7 @@ import type { Cache } from '../cache/types.js'
 import { invalid } from '../definition/check.js'
 import type { Definitions } from '../definition/loader-types.js'
 import { isAsyncIterable } from '../feeds/event-source.js'
+import type { SharedJson } from '../values/shared-json.js'
 import { Adapter, Operation } from './operation.js'
 import { checkPluginOptions, Responses } from './responses.js'
 import type { PluginOptions } from './types.js'
@@ -41,7 +42,7 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
   const place = { path: 'envelopPlugin options' }
   const { responses: given, ...settings } = checkPluginOptions(options, place)
   const adapter = new Adapter(cache, settings)
-  const responses = given && new Responses(adapter, given)
+  const responses = given && new Responses(adapter, given, true)
   const start = ({ args, context }: Start): Operation => {
     adapter.prepare(args.schema)
     // Given none, Envelop makes a context and executes with that one.
@@ -65,8 +66,8 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
       if (responses && executeFn) {
         // In place of the execution, so that every other plugin's hooks run on a hit too.
         const execute = async (args: ExecutionArgs): Promise<unknown> => {
-          const { hit, keep } = responses.lookUp(operation, args)
-          if (hit) return { data: hit.data }
+          const { hit, keep } = await responses.lookUp(operation, args)
+          if (hit) return resultOf(hit.data)
           const result = await executeFn(args)
           keep?.(result as object)
           return result
@@ -82,6 +83,22 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
   }
   plugins.add(plugin)
   return plugin
+}
+
+/** Yoga serializes a result with its `stringify`, if it has one. Hidden, so that to others it is an ordinary result. */
+function resultOf(shared: SharedJson): object {
+  const stringify = (result: { data?: unknown }): string => {
+    const { data, ...others } = result
+    const text = shared.textOf(data)
+    if (text === undefined) return JSON.stringify(result)
+    const rest = JSON.stringify(others)
+    return `{"data":${text}${rest === '{}' ? '' : ','}${rest.slice(1)}`
+  }
+  return Object.defineProperty({ data: shared.view() }, 'stringify', {
+    value: stringify,
+    writable: true,
+    configurable: true,
+  })
 }
 
 function addTrace(operation: Operation, { result, setResult }: Outcome): void {

@@ -10,7 +10,7 @@ import {
 } from 'graphql'
 import { type Internals, internalsOf } from '../cache/internals.js'
 import { ResponseStore } from '../cache/response-store.js'
-import { isPlainObject, obtain } from '../collections.js'
+import { obtain } from '../collections.js'
 import {
   callback,
   invalid,
@@ -23,10 +23,10 @@ import {
 } from '../definition/check.js'
 import { quote } from '../errors.js'
 import { isAsyncIterable } from '../feeds/event-source.js'
-import { ReadSet } from '../fill/read-set.js'
 import { stateOf } from '../request/for-request.js'
+import { jsonOf } from '../values/json.js'
 import { canonical, hashOf } from '../values/keys.js'
-import { copyOfTree } from '../values/template.js'
+import type { SharedJson } from '../values/shared-json.js'
 import { type Adapter, adapterOptions, type Operation } from './operation.js'
 
 const checkResponses = optional(
@@ -39,12 +39,15 @@ const checkResponses = optional(
 
 export const checkPluginOptions = options({ ...adapterOptions, responses: checkResponses })
 
+/** The run that a request waits for may be overtaken by a write. One of its waiters then runs for the others. */
+const MOST_WAITS = 2
+
 type Settings = NonNullable<ReturnType<typeof checkResponses>>
 
 /** What a server does with an operation. With `hit` it has the answer. With `keep` it runs the query, and passes the result. */
 export interface Lookup {
   /** `note` is what `keep` was given. */
-  readonly hit?: { readonly data: Record<string, unknown>; readonly note: unknown }
+  readonly hit?: { readonly data: SharedJson; readonly note: unknown }
   readonly keep?: (result: object, note?: unknown) => void
 }
 
@@ -61,6 +64,7 @@ export class Responses {
   constructor(
     private readonly adapter: Adapter,
     private readonly settings: Settings,
+    private readonly keepsText: boolean,
   ) {
     this.internals = internalsOf(adapter.cache)
     if (this.internals.memory.partitions.size === 0) {
@@ -85,13 +89,13 @@ export class Responses {
         `"responses.fields" has ${quote(unknown)}, but the Query type has no such field. ${suggest(unknown, names)}`,
       )
     }
-    const store = new ResponseStore(this.internals, this.settings.ttl)
+    const store = new ResponseStore(this.internals, this.settings.ttl, this.keepsText)
     this.stores.set(schema, store)
     return store
   }
 
   /** Call it once the operation has begun, and before any resolver runs. It does not throw for a client's input. */
-  lookUp(operation: Operation, args: ExecutionArgs): Lookup {
+  async lookUp(operation: Operation, args: ExecutionArgs): Promise<Lookup> {
     const skip = (notCached: string): Lookup => {
       operation.response = { cache: 'miss', notCached }
       return {}
@@ -104,23 +108,25 @@ export class Responses {
 
     const store = this.prepare(args.schema)
     const key = found.hash
+    for (let waits = 0; waits < MOST_WAITS; waits++) {
+      const ended = store.runToAwait(key, request)
+      if (!ended) break
+      await ended
+    }
     const kept = store.find(key, request, () => this.runAgain(args))
     if (kept) {
       operation.response = { cache: 'hit' }
-      return { hit: { data: copyOfTree(kept.data) as Record<string, unknown>, note: kept.note } }
+      return { hit: kept }
     }
-    if (!store.wants(key)) return skip('first sight')
+    const keep = store.record(key, request)
+    if (!keep) return skip('first sight')
 
-    const reads = new ReadSet()
     const otherReads = operation.otherReads
-    request.reads = reads
     skip('errors')
     return {
       keep: (result, note) => {
-        request.reads = undefined
         const problem = flawOf(result) ?? (operation.otherReads === otherReads ? undefined : 'other loaders')
-        const notCached =
-          problem ?? store.keep(key, request, reads, JSON.stringify(Object(result).data), note)
+        const notCached = keep(problem ?? { data: Object(result).data, note })
         operation.response = { cache: 'miss', ...(notCached && { notCached }) }
       },
     }
@@ -149,15 +155,10 @@ export class Responses {
       this.internals.observers.reportThrown('"responses.scope"', thrown)
       return { notCached: 'bad key' }
     }
-    try {
-      return {
-        hash: hashOf(
-          `${shape.hash} ${node.name?.value} ${scope}\n${canonical(variableValues ?? {}, 'args', undefined)}`,
-        ),
-      }
-    } catch {
-      return { notCached: 'bad key' }
-    }
+    // In the client's order, which a JSON scalar passes on to its resolver, as in a sort by several fields.
+    const variables = jsonOf(variableValues ?? {}, 'input')
+    if (variables === undefined) return { notCached: 'bad key' }
+    return { hash: hashOf(`${shape.hash} ${node.name?.value} ${scope}\n${variables}`) }
   }
 
   /** Directives such as `@skip` are ignored, so a field that may run counts. */
@@ -189,7 +190,8 @@ export class Responses {
     const context = slot.separate(args.contextValue)
     slot.put(context, await cache.forRequest(context, { read: 'source-only' }))
     const result = await execute({ ...args, contextValue: context })
-    return flawOf(result) ? undefined : JSON.parse(JSON.stringify(result.data))
+    const json = flawOf(result) ? undefined : jsonOf(result.data, 'output')
+    return json && JSON.parse(json)
   }
 }
 
@@ -212,20 +214,5 @@ function flawOf(result: object): string | undefined {
   if (isAsyncIterable(result) || 'initialResult' in result) return 'incremental'
   const { data, errors, extensions } = Object(result)
   if (errors?.length || !data) return 'errors'
-  return extensions === undefined && isJson(data, 0) ? undefined : 'not JSON'
-}
-
-const MAX_DEPTH = 200
-
-/** False of what a custom scalar may give and JSON would change, such as a Map, a bigint or a cycle. */
-function isJson(value: unknown, depth: number): boolean {
-  if (typeof value !== 'object')
-    return typeof value === 'string' || typeof value === 'boolean' || Number.isFinite(value)
-  if (value === null) return true
-  if (depth > MAX_DEPTH) return false
-  if (Array.isArray(value)) return value.every((item) => isJson(item, depth + 1))
-  if (!isPlainObject(value))
-    return typeof Object(value).toJSON === 'function' && isJson(Object(value).toJSON(), depth + 1)
-  for (const name in value) if (!isJson(value[name], depth + 1)) return false
-  return true
+  return extensions === undefined ? undefined : 'not JSON'
 }

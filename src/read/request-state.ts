@@ -13,6 +13,8 @@ export class RequestState {
   scope: unknown = undefined
   /** Where its reads are noted, if something is being worked out from them. */
   reads: ReadSet | undefined = undefined
+  /** The guard's position when it made its first loader. Nothing that it knows is older. */
+  firstLoaderAt: number | undefined = undefined
 
   constructor(
     readonly mode: ReadMode = 'cache-first',
@@ -20,8 +22,6 @@ export class RequestState {
     private readonly horizon = -Infinity,
     readonly context: unknown = undefined,
     readonly listener: Listener | undefined = undefined,
-    /** The guard's position once it had caught up, which makes it the checkpoint of all that it reads. */
-    readonly position = 0,
   ) {}
 
   /** A request for the reads of a derived loader that this one has missed. It gets no context, since its result is shared. */

@@ -42,6 +42,7 @@ export function requestFactory(
     Object.defineProperty(Loaders.prototype, name, {
       enumerable: true,
       get(this: Loaders): RequestLoader {
+        this[STATE].firstLoaderAt ??= coherence.guard.position
         const value = new RequestLoader(reader, loader, this[STATE])
         Object.defineProperty(this, name, { value, enumerable: true })
         return value
@@ -55,6 +56,6 @@ export function requestFactory(
       given === undefined ? DEFAULTS : checkOptions(given, { path: 'forRequest options' })
     const pending = coherence.horizon(maxStaleness)
     const horizon = typeof pending === 'number' ? pending : await pending
-    return new Loaders(new RequestState(read, horizon, context, onEvent, coherence.guard.position))
+    return new Loaders(new RequestState(read, horizon, context, onEvent))
   }
 }

@@ -57,7 +57,7 @@ const client =
 client.on('error', () => {})
 const database = new Redis({ host: '127.0.0.1', port: config.databasePort })
 const store = withMiddleware(redisStore(client, { logLength: 100 }), watch)
-const { cache, open, read, reread, respond, write } = workload(config, store, database, random)
+const { cache, open, read, reread, respond, pickPage, write } = workload(config, store, database, random)
 
 cache.observe((event) => {
   if (event.type === 'catch-up') {
@@ -70,6 +70,7 @@ cache.observe((event) => {
   else if (event.type === 'error') count(event.error.code)
   else if (event.type === 'hit')
     count(event.loader === '$responses' ? 'response hits' : `${event.level} hits`, event.count)
+  else if (event.type === 'join' && event.loader === '$responses') count('waits for a response')
   else if (event.type === 'fetch') count('IDs fetched', event.size)
   else if (event.type === 'refresh' || event.type === 'stale' || event.type === 'discard')
     count(event.type, event.count)
@@ -99,9 +100,9 @@ async function request(): Promise<void> {
 }
 
 /** The plugin makes the request, so what its catch-up did is taken from the server's events meanwhile. */
-async function response(): Promise<void> {
+async function response(page: number): Promise<void> {
   const [startedAt, skipsBefore, failuresBefore] = [now(), skips, failedCatchUps]
-  const seen = (await respond()).flatMap(({ id, version }) => [id, version])
+  const seen = (await respond(page)).flatMap(({ id, version }) => [id, version])
   report.reads++
   const failed = catchUpFailed || failedCatchUps > failuresBefore
   report.requests.push({
@@ -110,6 +111,13 @@ async function response(): Promise<void> {
     skippedCatchUp: !failed && skips > skipsBefore,
     seen,
   })
+}
+
+/** Two requests for one page, so that after a write the second waits for the first to run the query. */
+async function responses(): Promise<void> {
+  const page = pickPage()
+  const later = setTimeout(random.below(3)).then(() => response(page))
+  await Promise.all([response(page).catch(failed), later.catch(failed)])
 }
 
 async function mutation(): Promise<void> {
@@ -155,7 +163,7 @@ setInterval(send, 100)
 // Requests that read nothing keep the writes outnumbered, as they are in a real application, so that permits pay.
 const glance = async (): Promise<void> => void (await Promise.all(Array.from({ length: GLANCES }, open)))
 const readers = Array.from({ length: READERS }, () => repeat(request, 10))
-await Promise.all([repeat(mutation, 30), repeat(glance, 20), repeat(response, 10), ...readers])
+await Promise.all([repeat(mutation, 30), repeat(glance, 20), repeat(responses, 10), ...readers])
 // The faults are over, so the cache must deliver what is left without any prompting.
 for (let waited = 0; undelivered.size > 0 && waited < 20_000; waited += 50) await setTimeout(50)
 if (undelivered.size > 0) report.problems.push(`${undelivered.size} invalidations never landed`)

@@ -104,10 +104,10 @@ export function workload(config: ServerConfig, store: Store, database: Redis, ra
   }
 
   const execute = cachingExecutor(cache, SCHEMA)
-  async function respond(): Promise<Row[]> {
-    const rows = async ({ first }, { loaders }) =>
+  async function respond(first: number): Promise<Row[]> {
+    const rows = async (_, { loaders }) =>
       (await Promise.all([loaders.item.get(first, { language: 0 }), loaders.pair.get(first + 1)])).flat()
-    const { data, errors } = await execute(`{ rows(first: ${skewed(40)}) { id version } }`, { rows })
+    const { data, errors } = await execute(`{ rows(first: ${first}) { id version } }`, { rows })
     if (errors) throw errors[0].originalError
     return data.rows
   }
@@ -115,6 +115,7 @@ export function workload(config: ServerConfig, store: Store, database: Redis, ra
   return {
     cache,
     respond,
+    pickPage: () => skewed(40),
     write,
     open: () => cache.forRequest(undefined, { read: random.chance(0.05) ? 'skip-memory' : 'cache-first' }),
     read: (loaders: LoadersOf<typeof cache>) =>

@@ -1,99 +1,12 @@
 import { makeExecutableSchema } from '@graphql-tools/schema'
 import { defineLoader } from 'freshloader'
 import { apolloPlugin } from 'freshloader/apollo'
-import { GraphQLScalarType } from 'graphql'
 import { describe, expect, test } from 'vitest'
 import { apollo, yoga } from '../graphql/servers.js'
-import { ManualClock } from '../support/clock.js'
 import { cachingExecutor } from '../support/executor.js'
 import { local, readMany } from '../support/local.js'
-import { table, users } from '../support/source.js'
-import { embeddedWorld } from '../support/world.js'
-
-const typeDefs = `
-  scalar Any
-  directive @cacheControl(maxAge: Int) on FIELD_DEFINITION | OBJECT
-  type User @cacheControl(maxAge: 30) { id: ID!, name: String }
-  type Query { user(id: ID!): User, members(team: ID!): [User!]!, secret: String, probe(kind: String): Any }
-  type Mutation { touch: Boolean }
-`
-
-/** One server, and a second cache that writes. `probe` runs whichever of `probes` it is asked for. */
-async function setUp(start, { responses = {}, options = {}, cacheOptions = {}, config = undefined } = {}) {
-  const clock = new ManualClock()
-  const world = embeddedWorld({ clock })
-  const db = table({ id: 1, name: 'v1', team: 1 }, { id: 2, name: 'v1', team: 1 })
-  const loaders = {
-    user: defineLoader({ fetch: db.fetch, jitter: 0, staleIfError: { window: '1h' } }),
-    members: defineLoader({
-      fetch: (teams) => db.all().filter((row) => teams.includes(String(row.team))),
-      groupBy: (row) => row.team,
-      dependsOn: (rows) => ({ user: rows.map(({ id }) => id) }),
-    }),
-    own: defineLoader({ shared: false, batch: (ids) => ids }),
-    brief: defineLoader({ batch: (ids) => ids, ttl: 0 }),
-    plan: defineLoader({
-      scope: (context) => context.viewer.tenant,
-      batch: (ids, { scope }) => ids.map(() => scope),
-    }),
-  }
-  const [cache, writer] = [1, 2].map(() => world.server(loaders, { clock, ...cacheOptions }))
-  const viewer = { role: 'guest', tenant: 'red' }
-  const seen = { runs: 0, outside: 'v1' }
-  const probes = {
-    plan: ({ loaders }) => loaders.plan.get(1),
-    role: () => viewer.role,
-    'plan or none': async ({ loaders }) => {
-      try {
-        return await loaders.plan.get(1)
-      } catch {
-        return 'none'
-      }
-    },
-    outside: () => seen.outside,
-    date: () => new Date(0),
-    errors: () => JSON.parse('{'),
-    'not JSON': () => new Map(),
-    'unshared loader': ({ loaders }) => loaders.own.get(1),
-    'primed value': ({ loaders }) => loaders.user.prime(7, { id: 7 }).get(7),
-    'uncached value': ({ loaders }) => loaders.brief.get(1),
-    'failed read': ({ loaders }) => loaders.user.load(8).catch(() => 'caught'),
-    invalidated: ({ loaders }) => loaders.members.load('1').finally(() => cache.invalidate({ user: 2 })),
-  }
-  const counted = (resolve) => (_, args, context) => ++seen.runs && resolve(args, context)
-  const schema = makeExecutableSchema({
-    typeDefs,
-    resolvers: {
-      Any: new GraphQLScalarType({ name: 'Any' }),
-      Query: {
-        user: counted(({ id }, { loaders }) => loaders.user.get(id)),
-        members: counted(({ team }, { loaders }) => loaders.members.get(team)),
-        probe: counted(({ kind }, context) => probes[kind](context)),
-        secret: counted(() => 'secret'),
-      },
-    },
-  })
-  const settings = {
-    fields: ['user', 'members', 'probe'],
-    scope: (context) => context.viewer.role,
-    ...responses,
-  }
-  const server = await start(
-    cache,
-    schema,
-    { trace: true, responses: settings, ...options },
-    { viewer },
-    config,
-  )
-  const ask = async (query, variables, operationName) => {
-    const { data, extensions } = await server.post({ query, variables, operationName })
-    return { ...data, ...extensions.freshloader.response }
-  }
-  const probe = (kind) => ask('query($kind: String) { probe(kind: $kind) }', { kind })
-  return { clock, world, db, cache, writer, viewer, seen, server, probes, ask, probe }
-}
-
-const NAME = '{ user(id: 1) { name } }'
+import { users } from '../support/source.js'
+import { NAME, setUp, typeDefs } from './responder.js'
 
 describe.each([
   ['Apollo', apollo],
@@ -199,6 +112,30 @@ describe.each([
       'guest hit',
       'red hit',
     ])
+  })
+
+  test('the order of a JSON variable counts, because its resolver can see it', async () => {
+    const { probes, ask } = await setUp(start)
+    probes.order = (_, input) => Object.keys(input).join()
+    const sort = (input) => ask('query($input: Any) { probe(kind: "order", input: $input) }', { input })
+    expect([
+      await sort({ age: 1, name: 1 }),
+      await sort({ name: 1, age: 1 }),
+      await sort({ age: 1, name: 1 }),
+    ]).toEqual([
+      { probe: 'age,name', cache: 'miss' },
+      { probe: 'name,age', cache: 'miss' },
+      { probe: 'age,name', cache: 'hit' },
+    ])
+  })
+
+  test('a response over a limit is not cached', async () => {
+    const limits = { maxValueBytes: 2000, maxDependencies: 3 }
+    const { probes, probe, ask } = await setUp(start, { cacheOptions: { limits } })
+    probes.long = () => 'x'.repeat(2000)
+    probes.wide = () => Array.from({ length: 100 }, () => ({}))
+    const answers = [await probe('long'), await probe('wide'), await ask('{ members(team: 1) { id } }')]
+    expect(answers.map(({ notCached }) => notCached)).toEqual(['too large', 'too large', 'too large'])
   })
 
   test('each reason for not caching is in the trace', async () => {

@@ -41,11 +41,14 @@ export async function apollo(cache, schema, options = {}, context = {}, config =
   })
   await server.start()
   onTestFinished(() => server.stop())
-  return listen(express().use(express.json(), expressMiddleware(server, { context: async () => context })))
+  const handler = express().use(express.json(), expressMiddleware(server, { context: async () => context }))
+  const execute = async (body) =>
+    (await server.executeOperation(body, { contextValue: context })).body.singleResult
+  return { ...(await listen(handler)), execute }
 }
 
-export async function yoga(cache, schema, options = {}, context = {}) {
-  const plugins = [envelopPlugin(cache, options)]
+export async function yoga(cache, schema, options = {}, context = {}, config = {}) {
+  const plugins = [envelopPlugin(cache, options), ...(config.plugins ?? [])]
   const http = await listen(
     createYoga({ schema, plugins, context, batching: true, maskedErrors: false, logging: false }),
   )

@@ -12,13 +12,16 @@ const scale = Number(process.env.MODEL_SCALE ?? 1)
 
 async function check(backend: Backend, runs: number): Promise<void> {
   let judged = 0
+  let responseWaits = 0
   const property = fc.asyncProperty(plan, fc.scheduler(), async (steps, scheduler) => {
     const simulation = new Simulation(steps, scheduler, backend)
     await simulation.run()
     judged += simulation.users.judged + simulation.docs.judged
+    responseWaits += simulation.responseWaits
   })
   await fc.assert(property, { seed, numRuns: runs * scale, unbiased: true, endOnFailure: true })
   expect(judged).toBeGreaterThan(30 * runs * scale)
+  expect(responseWaits).toBeGreaterThan(0.1 * runs * scale)
 }
 
 const timeout = 180_000 * scale

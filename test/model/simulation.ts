@@ -37,6 +37,8 @@ const NEVER = '100d'
 export class Simulation {
   readonly users = new Oracle()
   readonly docs = new Oracle()
+  /** How often a request waited for another to run its query. */
+  responseWaits = 0
   private readonly namespace = randomUUID()
   private readonly clock = new ManualClock()
   private readonly running = new Set<Promise<unknown>>()
@@ -57,6 +59,8 @@ export class Simulation {
     const connect = backend.connect(plan, this.clock)
     this.servers = Array.from({ length: SERVERS }, (_, place) => this.createServer(connect(), place))
     this.executors = this.servers.map((cache) => cachingExecutor(cache, SCHEMA))
+    for (const cache of this.servers)
+      cache.observe(({ type, loader }) => type === 'join' && loader === '$responses' && this.responseWaits++)
   }
 
   private get pushes(): boolean {

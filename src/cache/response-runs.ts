@@ -1,0 +1,80 @@
+import { LRUCache } from 'lru-cache'
+import type { Clock } from '../time.js'
+
+/** After this many more responses were kept than hit, queries are mostly new, and keeping each is wasted work. */
+const UNUSED_BEFORE_DOUBT = 200
+const KEYS_SEEN = 10_000
+/** Short, because a run may be slow for a reason of its own request. The loaders share slow fetches anyway. */
+const LONGEST_WAIT_MS = 100
+/** A write drops a response twice on its own server, so the first run after it is often in vain. */
+const CHANCES = 2
+
+/** An execution of a query that other requests may wait for. */
+interface Run {
+  readonly variant: string
+  readonly startedAt: number
+  ended?: Promise<void>
+  wake?: () => void
+}
+
+interface Query {
+  /** How many more of its runs take waiters. Only a run that is kept, and in time for a waiter, earns more. */
+  chances: number
+  run: Run | undefined
+}
+
+/** Remembers the queries that have missed, to tell which are worth keeping and which are worth waiting for. */
+export class ResponseRuns {
+  private readonly queries = new LRUCache<string, Query>({ max: KEYS_SEEN })
+  private unused = 0
+
+  constructor(private readonly clock: Clock) {}
+
+  noteHit(): void {
+    if (this.unused > 0) this.unused--
+  }
+
+  isRunning(key: string): boolean {
+    return this.queries.peek(key)?.run !== undefined
+  }
+
+  /** If another request is running the query, resolves when that ends or has taken too long. */
+  endOf(key: string, variant: string): Promise<void> | undefined {
+    const run = this.queries.peek(key)?.run
+    const left = run?.variant === variant ? this.timeLeft(run) : 0
+    if (!run || left === 0) return undefined
+    run.ended ??= new Promise((resolve) => {
+      const cancel = this.clock.schedule(resolve, left, 'awaited')
+      run.wake = () => {
+        cancel()
+        resolve()
+      }
+    })
+    return run.ended
+  }
+
+  /** Returns the function to call when the run ends, or nothing if its response is not worth keeping. */
+  start(key: string, variant: string): ((isKept: boolean) => void) | undefined {
+    const known = this.queries.get(key)
+    const query = known ?? { chances: 0, run: undefined }
+    if (!known) this.queries.set(key, query)
+    if (!known && this.unused >= UNUSED_BEFORE_DOUBT) return undefined
+    const run: Run = { variant, startedAt: this.clock.now() }
+    if (query.chances > 0) {
+      query.chances--
+      query.run = run
+    }
+    return (isKept) => {
+      run.wake?.()
+      if (query.run === run) query.run = undefined
+      if (!isKept) return
+      query.chances = this.timeLeft(run) > 0 ? CHANCES : 0
+      this.unused = Math.min(this.unused + 1, 2 * UNUSED_BEFORE_DOUBT)
+    }
+  }
+
+  private timeLeft({ startedAt }: Run): number {
+    const age = this.clock.now() - startedAt
+    return age < 0 ? 0 : Math.max(0, LONGEST_WAIT_MS - age)
+  }
+}
