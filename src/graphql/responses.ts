@@ -58,7 +58,8 @@ type Shape = { readonly notCached: string } | { readonly hash: string }
 export class Responses {
   private readonly internals: Internals
   private readonly stores = new WeakMap<GraphQLSchema, ResponseStore>()
-  private readonly shapes = new WeakMap<object, Shape>()
+  /** By document first, because a plugin that rewrites a fragment leaves the operation's node as it was. */
+  private readonly shapes = new WeakMap<DocumentNode, Map<object, Shape>>()
   private isStopped = false
 
   constructor(
@@ -144,7 +145,8 @@ export class Responses {
   private keyOf({ document, operationName, variableValues, contextValue }: ExecutionArgs): Shape {
     const node = getOperationAST(document, operationName)
     if (node?.operation !== 'query') return { notCached: 'not a query' }
-    const shape = obtain(this.shapes, node, () => this.shapeOf(document, node.selectionSet))
+    const shapes = obtain(this.shapes, document, () => new Map<object, Shape>())
+    const shape = obtain(shapes, node, () => this.shapeOf(document, node.selectionSet))
     if ('notCached' in shape) return shape
     let scope: string
     try {

@@ -1,6 +1,7 @@
 import { makeExecutableSchema } from '@graphql-tools/schema'
 import { defineLoader } from 'freshloader'
 import { apolloPlugin } from 'freshloader/apollo'
+import { parse } from 'graphql'
 import { describe, expect, test } from 'vitest'
 import { apollo, yoga } from '../graphql/servers.js'
 import { cachingExecutor } from '../support/executor.js'
@@ -262,6 +263,27 @@ test.each([1, 2])(
     expect(runs).toBe(0)
   },
 )
+
+test('documents that a plugin has made from one operation, with other fragments, have their own responses', async () => {
+  const document = parse('{ ...Root } fragment Root on Query { user(id: 1) { name } }')
+  let fragment = 'user(id: 1) { name }'
+  const rewrite = {
+    onParse: ({ setParsedDocument }) =>
+      setParsedDocument({
+        ...document,
+        definitions: [
+          document.definitions[0],
+          ...parse(`fragment Root on Query { ${fragment} }`).definitions,
+        ],
+      }),
+  }
+  const { ask } = await setUp(yoga, { config: { plugins: [rewrite] } })
+  expect(await ask('# first')).toEqual({ user: { name: 'v1' }, cache: 'miss' })
+  fragment = 'user(id: 2) { id }'
+  expect(await ask('# second')).toEqual({ user: { id: '2' }, cache: 'miss' })
+  fragment = 'secret'
+  expect((await ask('# third')).notCached).toBe('unlisted field')
+})
 
 test('responses stop, with a report, once a later Apollo plugin has answered an operation', async () => {
   let refuses = true
