@@ -19,6 +19,12 @@ const SETUPS = {
     responses: 'memory',
   },
   'responses-yoga': { label: 'freshloader, responses', server: 'Yoga', loaders: PUSH, responses: 'memory' },
+  'responses-no-writes': {
+    label: 'freshloader, responses, no writes',
+    server: 'Apollo',
+    loaders: PUSH,
+    responses: 'memory',
+  },
   'loaders-apollo': { label: 'freshloader, loaders only', server: 'Apollo', loaders: PUSH },
   'loaders-yoga': { label: 'freshloader, loaders only', server: 'Yoga', loaders: PUSH },
   'layered-apollo': { label: 'layered-loader', server: 'Apollo', loaders: LAYERED },
@@ -37,6 +43,8 @@ type Name = keyof typeof SETUPS
 
 const NAMES = Object.keys(SETUPS) as Name[]
 const OURS = ['responses-apollo', 'responses-yoga'] as const
+/** Not a contender: it shows what the writes cost. */
+const NO_WRITES: Name = 'responses-no-writes'
 const LOADERS_ONLY: Name[] = ['loaders-apollo', 'loaders-yoga']
 
 const labelOf = (name: Name): string => `${SETUPS[name].label} (${SETUPS[name].server})`
@@ -44,8 +52,8 @@ const labelOf = (name: Name): string => `${SETUPS[name].label} (${SETUPS[name].s
 function measure(names: Name[], repeats: boolean, options: Options): Promise<Map<Name, Sample[]>> {
   return interleave(
     names,
-    (name, defer) => startFleet(SETUPS[name], directory(repeats), options.quick, defer),
-    { starts: 1, rounds: 5, warmUpMs: 5000, roundMs: 1000 },
+    (name, defer) => startFleet(SETUPS[name], directory(repeats, name !== NO_WRITES), options.quick, defer),
+    { starts: 3, rounds: 7, warmUpMs: 5000, roundMs: 1000 },
     options,
   )
 }
@@ -79,11 +87,13 @@ export const responses: Case = {
       ? await measure([...OURS, ...LOADERS_ONLY], false, options)
       : new Map()
 
-    const bars = [...repeated.keys()].map((name) => ({
-      label: labelOf(name),
-      value: Math.round(median(column(repeated, name, speedOf))),
-      ours: isOurs(SETUPS[name].loaders),
-    }))
+    const bars = [...repeated.keys()]
+      .filter((name) => name !== NO_WRITES)
+      .map((name) => ({
+        label: labelOf(name),
+        value: Math.round(median(column(repeated, name, speedOf))),
+        ours: isOurs(SETUPS[name].loaders),
+      }))
     return {
       tables: [tableOf('Repeated queries', repeated), tableOf('Queries that never repeat', unique)],
       notes: [],

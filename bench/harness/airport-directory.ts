@@ -65,8 +65,8 @@ async function read(server: Pool, { body, answers }: Page): Promise<Airport[]> {
   return airports
 }
 
-/** Clients that read pages of a directory of airports, and rename airports on the pages that they read most. */
-export function directory(repeats: boolean): Workload {
+/** Clients that read pages of a directory of airports, and with `writes` rename airports on the pages that they read most. */
+export function directory(repeats: boolean, writes: boolean): Workload {
   return {
     async warm(servers, ids) {
       const digest = createHash('sha256')
@@ -100,7 +100,7 @@ export function directory(repeats: boolean): Workload {
         return ledger.isStale(await read(any(servers), page), moment)
       }
 
-      return clients(ledger, () => (random() < writeShare ? write() : isStale()))
+      return clients(ledger, () => (writes && random() < writeShare ? write() : isStale()))
     },
   }
 }
