@@ -84,6 +84,8 @@ export class Failure {
      * remembers the error of one ID, but tries again after any other.
      */
     readonly of: 'id' | 'batch' | 'request',
+    /** What a derived loader had read when it failed. A newer input might not have failed it. */
+    readonly inputs?: { readonly dependencies: readonly string[]; readonly asOf: number },
   ) {}
 }
 

@@ -36,11 +36,12 @@ export class LoaderAudit implements HitSampler {
   }
 
   private auditable(variant: Variant): Auditable {
-    const { name, subject, maxBatchSize } = variant.loader
+    const { name, subject, maxBatchSize, derive } = variant.loader
     return {
       loader: name,
       subject,
       maxBatchSize,
+      hasInputs: derive !== undefined,
       copies: (items) => this.copies(variant, items),
       fetch: (items) => this.fetch(variant, items),
     }

@@ -12,6 +12,7 @@ import { Presences } from '../feeds/presence.js'
 import { Copier } from '../fill/copier.js'
 import { Levels } from '../fill/levels.js'
 import { Seeder } from '../fill/seeder.js'
+import { StrayReads } from '../fill/stray-reads.js'
 import { Coherence } from '../invalidation/coherence.js'
 import { Sender } from '../invalidation/sender.js'
 import { TargetParser } from '../invalidation/targets.js'
@@ -80,6 +81,7 @@ export function createCache<Defined extends Definitions = Definitions>(
   const sources = new Sources(runtime, (batch, ids, info): unknown => derive(reader, batch, ids, info))
   const staleIfError = new StaleIfError(runtime)
   const misses = new Misses(runtime, coherence, levels, copier, seeder, sources, staleIfError)
+  const strayReads = new StrayReads()
   const waits = new Waits(shutdown)
   const audit = new Audit(runtime, new Judge(runtime, coherence, sender, waits), waits)
   const reader = new Reader(
@@ -103,9 +105,14 @@ export function createCache<Defined extends Definitions = Definitions>(
 
   const cache = {
     ...invalidations(runtime, targets, sender, new Presences(runtime, store, coherence)),
-    ...directOperations(runtime, loaders, new Direct(runtime, coherence, levels, copier, sources)),
+    ...directOperations(
+      runtime,
+      loaders,
+      new Direct(runtime, coherence, levels, copier, sources),
+      strayReads,
+    ),
     ...locks(runtime, store),
-    forRequest: requestFactory(loaders, coherence, reader),
+    forRequest: requestFactory(loaders, coherence, reader, strayReads),
     ...statistics(runtime, loaders, memory),
     audited: () => audit.finish(),
     observe: (listener: Listener) =>
@@ -119,6 +126,15 @@ export function createCache<Defined extends Definitions = Definitions>(
       return closing
     },
   }
-  const internals: Internals = { ...runtime, loaders, targets, sender, memory, guard: coherence.guard, audit }
+  const internals: Internals = {
+    ...runtime,
+    loaders,
+    targets,
+    sender,
+    memory,
+    guard: coherence.guard,
+    audit,
+    strayReads,
+  }
   return Object.defineProperty(cache, INTERNALS, { value: internals }) as Cache<Defined>
 }

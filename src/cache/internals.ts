@@ -1,6 +1,7 @@
 import type { Audit } from '../audit/audit.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { FreshloaderError, kindOf } from '../errors.js'
+import type { StrayReads } from '../fill/stray-reads.js'
 import type { Guard } from '../invalidation/guard.js'
 import type { Sender } from '../invalidation/sender.js'
 import type { TargetParser } from '../invalidation/targets.js'
@@ -18,6 +19,7 @@ export interface Internals extends Runtime {
   readonly memory: Memory
   readonly guard: Guard
   readonly audit: Audit
+  readonly strayReads: StrayReads
 }
 
 export function internalsOf(cache: unknown): Internals {

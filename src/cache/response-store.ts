@@ -2,7 +2,7 @@ import { createHash, randomUUID } from 'node:crypto'
 import type { Auditable, Copy } from '../audit/auditable.js'
 import { NONE } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
-import { ReadSet } from '../fill/read-set.js'
+import type { ReadSet } from '../fill/read-set.js'
 import type { Checkpoint } from '../invalidation/guard.js'
 import type { Entry, Table } from '../memory/entry.js'
 import type { RequestState } from '../read/request-state.js'
@@ -74,7 +74,7 @@ export class ResponseStore {
   }
 
   /** `runAgain` gives the audit the data that the query has now. */
-  find(key: string, request: RequestState, runAgain: () => Promise<unknown>): Kept | undefined {
+  find(key: string, request: RequestState, runAgain: (note: unknown) => Promise<unknown>): Kept | undefined {
     const { audit, observers } = this.internals
     const entry = this.entryFor(key, request)
     observers.emit({ type: entry ? 'hit' : 'miss', loader: NAME, level: 'memory', count: 1 })
@@ -85,20 +85,20 @@ export class ResponseStore {
     this.runs.noteHit()
     const kept = entry.value as Kept
     if (kept.isAuditable && audit.picks())
-      audit.add(variant, { id: runAgain, key }, () => this.auditable(variant))
+      audit.add(variant, { id: () => runAgain(kept.note), key }, () => this.auditable(variant))
     return kept
   }
 
-  /** Starts to note the reads of a query that has missed. Gives nothing if its response is not worth keeping. */
-  record(key: string, request: RequestState): Keep | undefined {
+  /** For a query that has missed, and is about to run. Gives nothing if its response is not worth keeping. */
+  record(key: string, request: RequestState, reads: ReadSet): Keep | undefined {
+    const { guard, strayReads } = this.internals
     const end = this.runs.start(key, this.variantFor(key, request))
     if (!end) return undefined
     // Not from the request's start, or one that has waited through an invalidation could never keep its response.
-    const checkpoint = { position: request.firstLoaderAt ?? this.internals.guard.position }
-    const reads = new ReadSet()
-    request.reads = reads
+    const checkpoint = { position: reads.position ?? guard.position }
+    const strays = strayReads.count
     return (outcome) => {
-      request.reads = undefined
+      if (strayReads.count !== strays) reads.distrust('other loaders')
       const notCached =
         typeof outcome === 'string' ? outcome : this.keep({ key, request, reads, checkpoint }, outcome)
       end(notCached === undefined)
@@ -193,6 +193,7 @@ export class ResponseStore {
       loader: NAME,
       subject: SUBJECT,
       maxBatchSize: 10,
+      hasInputs: true,
       copies: async (items) =>
         items.map(({ key }) =>
           [this.table.fresh(key, variant, clock.now()) ?? []]

@@ -12,13 +12,16 @@ export interface BoundLoader extends LoaderSettings {
   readonly table: Table
   readonly hits: HitTally
   readonly usesMemory: boolean
-  readonly usesStore: boolean
   /** For a derived loader, the loaders of `uses`, by their names there. */
   readonly inputs: Map<string, BoundLoader>
   /** True if a derived loader uses it. */
   isInput: boolean
   /** Also false for a loader that is derived from one that is exempt. */
   audit: boolean
+  /** These three follow the inputs of a derived loader that does not set them. */
+  usesStore: boolean
+  levels: LoaderSettings['levels']
+  timeout: number
   /** That of a derived loader takes in those of its inputs. */
   version: string | number | undefined
 }

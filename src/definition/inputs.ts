@@ -1,6 +1,7 @@
 import { quote } from '../errors.js'
 import type { BoundLoader } from './bound-loader.js'
 import { invalid } from './check.js'
+import { DEFAULT_TIMEOUT } from './loader-settings.js'
 
 /** Finds the loaders that each derived loader `uses` among those of the cache. Throws INVALID_OPTION. */
 export function linkInputs(
@@ -28,9 +29,21 @@ export function linkInputs(
       link(input, [...path, loader])
       loader.inputs.set(name, input)
       input.isInput = true
-      loader.audit &&= input.audit
-      if (input.version !== undefined) loader.version = JSON.stringify([loader.version, name, input.version])
+      inherit(loader, Object(definitions[loader.name]), name, input)
     }
   }
   for (const loader of loaders.values()) link(loader, [])
+}
+
+function inherit(loader: BoundLoader, written: Partial<BoundLoader>, name: string, input: BoundLoader): void {
+  loader.audit &&= input.audit
+  if (input.version !== undefined) loader.version = JSON.stringify([loader.version, name, input.version])
+  // What is kept out of the store, such as a secret, may be part of the derived value.
+  if (written.levels === undefined && input.levels === 'memory') {
+    loader.levels = 'memory'
+    loader.usesStore = false
+  }
+  // Or it would end before the input could turn to a fallback or a stale value.
+  if (written.timeout === undefined)
+    loader.timeout = Math.max(loader.timeout, input.timeout * input.sources.length + DEFAULT_TIMEOUT)
 }

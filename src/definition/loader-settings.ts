@@ -25,6 +25,8 @@ export type SourceFunction = (ids: readonly unknown[], info: object) => unknown
 type OfOne<T = unknown> = (input: unknown) => T
 type OfValue = (value: unknown, id: unknown) => unknown
 
+export const DEFAULT_TIMEOUT = 10_000
+
 const ofAnyLoader = {
   fetch: optional(callback<SourceFunction>()),
   batch: optional(callback<SourceFunction>()),
@@ -32,7 +34,7 @@ const ofAnyLoader = {
   groupBy: optional(callback<OfOne>()),
   idOf: optional(callback<OfOne>()),
   idType: optional(oneOf(...ID_TYPE_NAMES)),
-  timeout: optional(positiveDuration, 10_000),
+  timeout: optional(positiveDuration, DEFAULT_TIMEOUT),
   shared: optional(flag, true),
   type: optional(text),
   normalizeArgs: optional(callback<OfOne>()),

@@ -45,7 +45,7 @@ export interface LoaderOptions<Key, Value, Args, Scope, Context, Shared, Names e
   memoryTtl?: Duration
   /** The largest share, from 0 to 1, by which a lifetime is randomly shortened. Default 0.1. */
   jitter?: number
-  /** The deadline of one fetch, after which its readers get FETCH_TIMEOUT. Default `'10s'`. */
+  /** The deadline of one fetch, after which its readers get FETCH_TIMEOUT. Default `'10s'`, on top of a derived loader's slowest input. */
   timeout?: Duration
   /** Change it when the shape of values changes: versions share invalidations but not entries. Default: none. */
   version?: string | number
@@ -57,7 +57,7 @@ export interface LoaderOptions<Key, Value, Args, Scope, Context, Shared, Names e
   copy?: boolean
   /** `false` keeps the cache's audit away from values that change by themselves. Default `true`. */
   audit?: boolean
-  /** Where values are cached. Default `'both'`. */
+  /** Where values are cached. Default `'both'`, or `'memory'` if derived from a loader that has that. */
   levels?: 'both' | 'memory' | 'store'
   /** The name of a budget in `memory.partitions`. Default, and for `undefined`: the main budget. */
   partition?: string | ((id: Key) => string | undefined)

@@ -97,7 +97,7 @@ export class Copier {
       if (result instanceof Doubtful) return this.copy({ ...origin, ttl: 0 }, item, result.value, toStore)
       return this.copy(origin, item, result ?? null, toStore)
     } catch (thrown) {
-      return new Failure(thrown, 'id')
+      return new Failure(thrown, 'id', result instanceof Derived ? result.inputs : undefined)
     }
   }
 
@@ -204,8 +204,10 @@ function ownSubjects(
 }
 
 /** The forms of the ID that have now been found missing. With `idType` or `cacheKeyFn`, the loader says that all are one. */
-function formsMissed({ idType, cacheKeyFn }: BoundLoader, { id, missedAs }: Item): number {
-  return missedAs === undefined || idType || cacheKeyFn ? 0 : formOf(id) | missedAs
+function formsMissed({ idType, cacheKeyFn, derive }: BoundLoader, { id, missedAs }: Item): number {
+  if (missedAs === undefined || idType || cacheKeyFn) return 0
+  // Two forms that each missed an input may still derive different values.
+  return derive ? formOf(id) : formOf(id) | missedAs
 }
 
 function ttlOf(loader: BoundLoader, item: Item, value: unknown): number {

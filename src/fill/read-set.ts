@@ -1,28 +1,40 @@
 import type { BoundLoader } from '../definition/bound-loader.js'
+import { holdsFor } from '../definition/ids.js'
 import type { StaleInfo } from '../definition/request-types.js'
 import type { Variant } from '../definition/variant.js'
+import type { Failure } from '../errors.js'
 import type { Cached } from '../memory/entry.js'
 import { idSubject } from '../values/subjects.js'
 
 /** Why something that was worked out from reads must not be cached. */
 export type Doubt =
-  'failed read' | 'stale value' | 'unshared loader' | 'primed value' | 'unfinished read' | 'uncached value'
+  | 'failed read'
+  | 'stale value'
+  | 'unshared loader'
+  | 'primed value'
+  | 'unfinished read'
+  | 'uncached value'
+  | 'other loaders'
 
 /** What a request knew of an ID when it read it: an entry of memory, or something that has or will have a `cached`. */
 export interface Reading {
+  readonly value?: unknown
   readonly freshUntil?: number
-  readonly cached?: Cached | undefined
+  readonly cached?: (Cached & { readonly inputs?: Inputs | undefined }) | undefined
   readonly from?: string | undefined
   readonly stale?: StaleInfo | undefined
-  readonly failure?: { readonly of: string } | undefined
+  readonly failure?: Failure | undefined
   readonly batch?: { readonly mode: string }
 }
 
 /** What a value that was worked out from reads takes over from them. */
 export interface Inputs extends Pick<Cached, 'dependencies' | 'freshUntil' | 'asOf' | 'stamps'> {
   readonly doubt: Doubt | undefined
-  /** True if a read failed together with its whole fetch, which another ID may have caused. */
-  readonly hasFailedBatch: boolean
+  /**
+   * Set if an input may have been spoilt by another ID of its batch, or by its request's use of the limit of fetches.
+   * What was made from it is then for that request alone.
+   */
+  readonly spoiltBy: Exclude<Failure['of'], 'id'> | undefined
   /** True if an input was missing under one form of its ID, and another form may find it. */
   readonly hasMiss: boolean
   /** Of the first input that was a stale value. */
@@ -37,22 +49,49 @@ export class Derived {
   ) {}
 }
 
-/** The reads that went into one derived value or one response. Noting one is cheap, and the work comes at the end. */
-export class ReadSet {
-  private readonly readings: Reading[] = []
-  private readonly variants: Variant[] = []
-  private readonly keys: string[] = []
-  /** Set when a read has failed before it had a variant, as for want of a scope. */
-  hasRefusedRead = false
+/** What hears of a request's reads. */
+export interface ReadNotes {
+  /** Called with the guard's position whenever the request makes a loader. */
+  start(position: number): void
+  add(variant: Variant, id: unknown, key: string, reading: Reading): void
+  /** The latest read is answered only when this tick is. */
+  waitFor(tick: { readonly isReleased: boolean }): void
+  distrust(doubt: Doubt): void
+}
 
-  add(variant: Variant, key: string, reading: Reading): void {
-    this.readings.push(reading)
-    this.variants.push(variant)
-    this.keys.push(key)
+interface Read {
+  readonly variant: Variant
+  readonly id: unknown
+  readonly key: string
+  readonly reading: Reading
+}
+
+/** The reads that went into one derived value or one response. Noting one is cheap, and the work comes at the end. */
+export class ReadSet implements ReadNotes {
+  /** The guard's position before the first read. */
+  position: number | undefined = undefined
+  private readonly reads: Read[] = []
+  private readonly ticks: { readonly isReleased: boolean }[] = []
+  private doubt: Doubt | undefined = undefined
+
+  start(position: number): void {
+    this.position ??= position
+  }
+
+  add(variant: Variant, id: unknown, key: string, reading: Reading): void {
+    this.reads.push({ variant, id, key, reading })
+  }
+
+  waitFor(tick: { readonly isReleased: boolean }): void {
+    if (this.ticks.at(-1) !== tick) this.ticks.push(tick)
+  }
+
+  distrust(doubt: Doubt): void {
+    this.doubt ??= doubt
   }
 
   variantsRead(): Set<Variant> {
-    return new Set(this.variants)
+    return new Set(this.reads.map(({ variant }) => variant))
   }
 
   /** Every entry that was read, missing ones too, becomes a dependency, and so do its own dependencies. */
@@ -60,29 +99,36 @@ export class ReadSet {
     const dependencies = new Set<string>()
     const seen = new Set<Cached>()
     const stamps: (readonly [string, string])[] = []
-    let doubt: Doubt | undefined = this.hasRefusedRead ? 'failed read' : undefined
+    let { doubt } = this
+    let spoiltBy: Inputs['spoiltBy']
     let stale: StaleInfo | undefined
     let hasMiss = false
-    let hasFailedBatch = false
     let freshUntil = Infinity
     let asOf = Infinity
-    for (const [index, reading] of this.readings.entries()) {
-      const { loader } = this.variants[index] as Variant
+    for (const { variant, id, key, reading } of this.reads) {
+      const { loader } = variant
       const cached = reading.freshUntil === undefined ? reading.cached : (reading as Cached)
+      doubt ??= doubtOf(loader, id, reading, cached)
+      if (spoiltBy !== 'request') spoiltBy = spoilerOf(id, reading, cached) ?? spoiltBy
       if (cached && seen.has(cached)) continue
-      doubt ??= doubtOf(loader, reading, cached)
       stale ??= reading.stale
-      hasFailedBatch ||= reading.from === 'failed' && reading.failure?.of !== 'id'
-      dependencies.add(idSubject(loader.subject, this.keys[index] as string)).add(loader.subject)
+      dependencies.add(idSubject(loader.subject, key)).add(loader.subject)
+      const origin = cached ?? reading.failure?.inputs
+      for (const subject of origin?.dependencies ?? []) dependencies.add(subject)
+      asOf = Math.min(asOf, origin?.asOf ?? asOf)
       if (!cached) continue
       seen.add(cached)
-      for (const subject of cached.dependencies) dependencies.add(subject)
       for (const stamp of cached.stamps ?? []) stamps.push(stamp)
       hasMiss ||= cached.missedAs !== 0
       // A refresh replaces an input without invalidating it, so the result lasts only until one is due.
-      freshUntil = Math.min(freshUntil, cached.refreshAt)
-      asOf = Math.min(asOf, cached.asOf)
+      freshUntil = Math.min(
+        freshUntil,
+        cached.refreshAt,
+        loader.usesMemory ? now + loader.memoryTtl : Infinity,
+      )
     }
+    // Its reader has given up on it, as after a timeout of its own.
+    if (this.ticks.some((tick) => !tick.isReleased)) doubt ??= 'unfinished read'
     if (freshUntil <= now) doubt ??= 'uncached value'
     return {
       dependencies: [...dependencies],
@@ -90,7 +136,7 @@ export class ReadSet {
       asOf,
       stamps: stamps.length > 0 ? stamps : undefined,
       doubt,
-      hasFailedBatch,
+      spoiltBy,
       hasMiss,
       stale,
     }
@@ -99,12 +145,23 @@ export class ReadSet {
 
 function doubtOf(
   loader: BoundLoader,
-  { from, batch }: Reading,
+  id: unknown,
+  { from, batch, value }: Reading,
   cached: Cached | undefined,
 ): Doubt | undefined {
   if (!loader.shared) return 'unshared loader'
   if (from === 'failed') return 'failed read'
   if (from === 'stale') return 'stale value'
-  if (cached) return undefined
-  return batch ? 'unfinished read' : 'primed value'
+  if (batch && value === undefined) return 'unfinished read'
+  if (!cached) return 'primed value'
+  // The request's memo has answered with the miss of another form of the ID.
+  return holdsFor(cached, id) ? undefined : 'uncached value'
+}
+
+/** The IDs of a derived loader share their inner loaders, and so the batches, the memo and what is primed. */
+function spoilerOf(id: unknown, reading: Reading, cached: Reading['cached']): Inputs['spoiltBy'] {
+  const failure = reading.from === 'failed' || reading.from === 'stale' ? reading.failure : undefined
+  if (failure) return failure.of === 'id' ? undefined : failure.of
+  if (!cached) return reading.batch ? undefined : 'batch'
+  return holdsFor(cached, id) ? cached.inputs?.spoiltBy : 'batch'
 }

@@ -1,22 +1,19 @@
 import type { ApolloServerPlugin, BaseContext } from '@apollo/server'
-import type { ExecutionArgs } from 'graphql'
 import { internalsOf } from '../cache/internals.js'
 import type { Cache } from '../cache/types.js'
 import { callback, invalid, optional, options as optionsOf } from '../definition/check.js'
 import type { Definitions } from '../definition/loader-types.js'
 import type { Loaders } from '../definition/request-types.js'
+import { APOLLO, ApolloResponse, fieldResolverOf } from './apollo-responses.js'
 import { checkContextKey, LoadersSlot } from './context.js'
 import { refuseGateway, reportSkippedRules } from './federation.js'
 import { hasBareMutation } from './hook-schema.js'
 import { loadersByTick } from './live-loaders.js'
 import { Adapter, Operation } from './operation.js'
-import { checkPluginOptions, type Lookup, Responses } from './responses.js'
+import { checkPluginOptions, Responses } from './responses.js'
 import type { AnyCache, PluginOptions } from './types.js'
 
 const started = new WeakSet<object>()
-
-const ANSWERED_LATER =
-  'A later plugin answers in responseForOperation, and a cached response would skip it. List apolloPlugin after it.'
 
 const checkContextOptions = optionsOf({ contextKey: checkContextKey })
 
@@ -35,11 +32,9 @@ export function apolloPlugin<
   const place = { path: 'apolloPlugin options' }
   const { responses: given, ...settings } = checkPluginOptions(options, place)
   const adapter = new Adapter(cache, settings)
-  const responses = given && new Responses(adapter, given, false)
+  const responses = given && new Responses(adapter, given, APOLLO)
   // Asking Apollo for it makes Apollo wrap every field of the schema, which slows queries too.
   let needsFieldResolver = false
-  // For the audit of responses. A hit has no execution to find it in.
-  let fieldResolver: ExecutionArgs['fieldResolver']
   return {
     async serverWillStart(server) {
       if (started.has(server)) {
@@ -53,59 +48,25 @@ export function apolloPlugin<
     },
 
     async requestDidStart({ contextValue }) {
-      const operation = new Operation(adapter, contextValue, {
+      const engine = {
         get fieldResolver() {
           return fieldResolverOf(contextValue)
         },
-      })
-      let lookup: Lookup | undefined
-      let hasRun = false
+      }
+      const operation = new Operation(adapter, contextValue, engine, responses !== undefined)
+      const cached = responses && new ApolloResponse(responses, operation)
       return {
         // Not sooner: an invalid operation needs no catch-up, and other plugins have by now added to the context.
         didResolveOperation: () => operation.begin(),
-        ...(responses && {
-          async responseForOperation({
-            schema,
-            document,
-            operationName,
-            request,
-            overallCachePolicy,
-            response,
-          }) {
-            lookup = await responses.lookUp(operation, {
-              schema,
-              document,
-              operationName,
-              variableValues: request.variables,
-              contextValue,
-              fieldResolver,
-            })
-            if (!lookup.hit) return null
-            overallCachePolicy.replace(lookup.hit.note as object)
-            return {
-              http: response.http,
-              body: { kind: 'single', singleResult: { data: lookup.hit.data.view() } },
-            }
-          },
-        }),
-        async executionDidStart({ operation: node, response, overallCachePolicy }) {
-          hasRun = true
-          if (needsFieldResolver && node.operation === 'mutation') return { willResolveField() {} }
-          const keep = lookup?.keep
-          if (!keep) return undefined
-          return {
-            // Before `willSendResponse`, in which other plugins change the result for this one client.
-            async executionDidEnd(error) {
-              fieldResolver = fieldResolverOf(contextValue)
-              const { body } = response
-              const { maxAge, scope } = overallCachePolicy
-              if (!error && body) keep(body.kind === 'single' ? body.singleResult : body, { maxAge, scope })
-            },
-          }
+        responseForOperation: cached && ((request) => cached.responseForOperation(request)),
+        async executionDidStart(request) {
+          const listener = cached?.executionDidStart(request)
+          return needsFieldResolver && request.operation?.operation === 'mutation'
+            ? { willResolveField() {} }
+            : listener
         },
         async willSendResponse({ response: { body }, operation: node }) {
-          // Apollo takes the first answer, and does not show the order of its plugins.
-          if (lookup && !lookup.hit && !hasRun) responses?.stop(ANSWERED_LATER)
+          cached?.willSendResponse()
           if (node?.operation === 'mutation' && !operation.hasMutated && body.kind === 'single') {
             reportSkippedRules(node, body.singleResult.data, adapter.settings.mutations, internalsOf(cache))
           }
@@ -115,13 +76,6 @@ export function apolloPlugin<
       }
     },
   }
-}
-
-/** Apollo shows its `fieldResolver` option nowhere else, and here only if a plugin has a `willResolveField`. */
-function fieldResolverOf(context: object): ExecutionArgs['fieldResolver'] {
-  const symbols = Object.getOwnPropertySymbols(context)
-  const key = symbols.find(({ description }) => description === 'apolloServerUserFieldResolver')
-  return key && Reflect.get(context, key)
 }
 
 /**

@@ -42,12 +42,12 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
   const place = { path: 'envelopPlugin options' }
   const { responses: given, ...settings } = checkPluginOptions(options, place)
   const adapter = new Adapter(cache, settings)
-  const responses = given && new Responses(adapter, given, true)
-  const start = ({ args, context }: Start): Operation => {
+  const responses = given && new Responses(adapter, given, { keepsText: true })
+  const start = ({ args, context }: Start, notesReads: boolean): Operation => {
     adapter.prepare(args.schema)
     // Given none, Envelop makes a context and executes with that one.
     args.contextValue ||= context ?? {}
-    return new Operation(adapter, args.contextValue, args)
+    return new Operation(adapter, args.contextValue, args, notesReads)
   }
   const plugin: EnvelopPlugin = {
     onPluginInit(event) {
@@ -60,24 +60,30 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
       responses?.prepare(schema)
     },
     async onExecute(event) {
-      const operation = start(event)
+      const operation = start(event, responses !== undefined)
       await operation.begin()
       const { executeFn } = event
       if (responses && executeFn) {
+        // This stands if a later plugin replaces the function, or answers before it is called.
+        operation.response = { cache: 'miss', notCached: 'plugin order' }
         // In place of the execution, so that every other plugin's hooks run on a hit too.
         const execute = async (args: ExecutionArgs): Promise<unknown> => {
           const { hit, keep } = await responses.lookUp(operation, args)
           if (hit) return resultOf(hit.data)
-          const result = await executeFn(args)
-          keep?.(result as object)
-          return result
+          let result: unknown
+          try {
+            result = await executeFn(args)
+            return result
+          } finally {
+            keep?.(result ?? 'errors')
+          }
         }
         event.setExecuteFn?.(execute as never)
       }
       return { onExecuteDone: (outcome) => addTrace(operation, outcome) }
     },
     onSubscribe(event) {
-      const operation = start(event)
+      const operation = start(event, false)
       return { onSubscribeResult: () => ({ onNext: (outcome) => addTrace(operation, outcome) }) }
     },
   }

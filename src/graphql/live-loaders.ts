@@ -20,21 +20,12 @@ export function liveLoaders<Defined extends Definitions>(
   return loadersByTick(untyped, () => untyped.forRequest(context, { maxStaleness: 0 })) as Loaders<Defined>
 }
 
-const opened = new WeakMap<object, { count: number }>()
-
-/** How many requests the result of `loadersByTick` has made, or 0 for anything else. */
-export function requestsOf(loaders: unknown): number {
-  return opened.get(loaders as object)?.count ?? 0
-}
-
 /** The reads of each tick are a request of their own, which `open` makes. */
 export function loadersByTick(cache: AnyCache, open: () => Promise<AnyLoaders>): AnyLoaders {
   const { loaders } = internalsOf(cache)
   let request: Promise<AnyLoaders> | undefined
-  const requests = { count: 0 }
   const current = (): Promise<AnyLoaders> => {
     if (!request) {
-      requests.count++
       request = open()
       process.nextTick(() => {
         request = undefined
@@ -42,7 +33,7 @@ export function loadersByTick(cache: AnyCache, open: () => Promise<AnyLoaders>):
     }
     return request
   }
-  const live = new Proxy({} as Record<string | symbol, AnyLoader>, {
+  return new Proxy({} as Record<string | symbol, AnyLoader>, {
     get(made, name) {
       const loader = loaders.get(name as string)
       if (!loader || Object.hasOwn(made, name)) return made[name]
@@ -50,8 +41,6 @@ export function loadersByTick(cache: AnyCache, open: () => Promise<AnyLoaders>):
       return made[name]
     },
   })
-  opened.set(live, requests)
-  return live
 }
 
 function liveLoader(bound: BoundLoader, current: () => Promise<AnyLoader>): AnyLoader {

@@ -4,11 +4,13 @@ import { callback, callbackOr, flag, optional, options, type Place, record } fro
 import { invalidateOptions } from '../definition/invalidate-options.js'
 import { checkReadMode } from '../definition/read-mode.js'
 import { quote } from '../errors.js'
+import { ReadSet } from '../fill/read-set.js'
 import type { CacheEvent, Listener } from '../observe/observers.js'
-import { checkContextKey, LoadersSlot, loadersOf } from './context.js'
+import { stateOf } from '../request/for-request.js'
+import { checkContextKey, LoadersSlot } from './context.js'
 import { copyFrozenReferences } from './federation.js'
 import { type FieldHooks, HOOKS, hookSchema } from './hook-schema.js'
-import { loadersByTick, requestsOf } from './live-loaders.js'
+import { loadersByTick } from './live-loaders.js'
 import { runMutation } from './mutation.js'
 import type { Bag } from './overlay.js'
 import { mapSteps } from './stream.js'
@@ -69,24 +71,25 @@ export class Operation implements FieldHooks {
   loaders: AnyLoaders | undefined
   /** For the trace, if responses are cached. */
   response: { cache: 'hit' | 'miss'; notCached?: string } | undefined
+  /** All that it has read, also before it began, while its response may be kept. */
+  reads: ReadSet | undefined
   protected context: Bag
   private readonly live: AnyLoaders
-  private readonly earlier: unknown
   private tracer: Tracer | undefined
 
   constructor(
     private readonly adapter: Adapter,
     context: unknown,
     readonly engine: Pick<ExecutionArgs, 'fieldResolver' | 'subscribeFieldResolver'>,
+    notesReads = false,
   ) {
     this.context = context as Bag
-    this.earlier = loadersOf(context)
+    this.reads = notesReads ? new ReadSet() : undefined
+    // A resolver runs a query of its own. Either may then read through the other's loaders.
+    const outer = this.context[HOOKS]
+    if (outer instanceof Operation) for (const { reads } of [outer, this]) reads?.distrust('other loaders')
     this.live = loadersByTick(adapter.cache, async () =>
-      adapter.cache.forRequest(this.context, {
-        read: this.read(),
-        onEvent: this.listener(undefined),
-        maxStaleness: 0,
-      }),
+      this.open({ read: this.read(), onEvent: this.listener(undefined), maxStaleness: 0 }),
     )
     adapter.slot.put(this.context, this.live)
     this.context[HOOKS] = this
@@ -101,14 +104,13 @@ export class Operation implements FieldHooks {
     const onEvent = this.listener(tracer)
     const given =
       onEvent || read !== undefined || maxStaleness === 0 ? { read, onEvent, maxStaleness } : undefined
-    this.loaders = await cache.forRequest(this.context, given)
+    this.loaders = await this.open(given)
     slot.put(this.context, this.loaders, when)
     this.tracer = tracer
   }
 
-  /** Grows when code reads through loaders that it took from the context before the operation began. */
-  get otherReads(): number {
-    return requestsOf(this.live) + requestsOf(this.earlier)
+  stopNotingReads(): void {
+    this.reads = stateOf(this.loaders).reads = undefined
   }
 
   /** Adds the trace of the latest execution, if there is one. */
@@ -148,6 +150,12 @@ export class Operation implements FieldHooks {
       },
       () => this.adapter.slot.put(this.context, this.live, 'event'),
     )
+  }
+
+  private async open(options: object | undefined): Promise<AnyLoaders> {
+    const loaders = await this.adapter.cache.forRequest(this.context, options)
+    stateOf(loaders).reads = this.reads
+    return loaders
   }
 
   private listener(tracer: Tracer | undefined): Listener | undefined {

@@ -44,11 +44,18 @@ const MOST_WAITS = 2
 
 type Settings = NonNullable<ReturnType<typeof checkResponses>>
 
-/** What a server does with an operation. With `hit` it has the answer. With `keep` it runs the query, and passes the result. */
+/** What a server does with an operation. With `hit` it has the answer. With `keep` it runs the query, and passes the result or else why it has none to keep. */
 export interface Lookup {
   /** `note` is what `keep` was given. */
   readonly hit?: { readonly data: SharedJson; readonly note: unknown }
-  readonly keep?: (result: object, note?: unknown) => void
+  readonly keep?: (result: object | string, note?: unknown) => void
+}
+
+export interface ServerKind {
+  /** Whether it can send a response's text as it is. */
+  readonly keepsText: boolean
+  /** Adds to the audit's own arguments and context what the server gives to a real execution. */
+  prepareAudit?(args: ExecutionArgs, note: unknown): void
 }
 
 /** What a document's operation needs only once: why it is never cached, or the hash of its text. */
@@ -65,7 +72,7 @@ export class Responses {
   constructor(
     private readonly adapter: Adapter,
     private readonly settings: Settings,
-    private readonly keepsText: boolean,
+    private readonly server: ServerKind,
   ) {
     this.internals = internalsOf(adapter.cache)
     if (this.internals.memory.partitions.size === 0) {
@@ -74,6 +81,11 @@ export class Responses {
         'Responses are kept in memory, but the cache has "memory: false". Remove one of them.',
       )
     }
+    this.internals.strayReads.isWatched = true
+  }
+
+  get isAudited(): boolean {
+    return this.internals.settings.audit > 0
   }
 
   /** Throws INVALID_OPTION if `fields` names no field of the schema's Query type. */
@@ -90,21 +102,28 @@ export class Responses {
         `"responses.fields" has ${quote(unknown)}, but the Query type has no such field. ${suggest(unknown, names)}`,
       )
     }
-    const store = new ResponseStore(this.internals, this.settings.ttl, this.keepsText)
+    const store = new ResponseStore(this.internals, this.settings.ttl, this.server.keepsText)
     this.stores.set(schema, store)
     return store
   }
 
-  /** Call it once the operation has begun, and before any resolver runs. It does not throw for a client's input. */
-  async lookUp(operation: Operation, args: ExecutionArgs): Promise<Lookup> {
-    const skip = (notCached: string): Lookup => {
-      operation.response = { cache: 'miss', notCached }
+  /**
+   * Call it once the operation has begun, and before any resolver runs. `setting` is any state of the server that
+   * belongs in the key. It does not throw for a client's input.
+   */
+  async lookUp(operation: Operation, args: ExecutionArgs, setting = ''): Promise<Lookup> {
+    const settle = (cache: 'hit' | 'miss', notCached?: string): Lookup => {
+      operation.stopNotingReads()
+      operation.response = { cache, ...(notCached && { notCached }) }
       return {}
     }
+    const skip = (notCached: string): Lookup => settle('miss', notCached)
+    const { reads } = operation
     const request = stateOf(operation.loaders)
-    if (this.isStopped) return skip('plugin order')
+    // A plugin that runs the execution twice finds no reads the second time.
+    if (this.isStopped || !reads) return skip('plugin order')
     if (request.mode !== 'cache-first') return skip('read mode')
-    const found = this.keyOf(args)
+    const found = this.keyOf(args, setting)
     if ('notCached' in found) return skip(found.notCached)
 
     const store = this.prepare(args.schema)
@@ -114,21 +133,15 @@ export class Responses {
       if (!ended) break
       await ended
     }
-    const kept = store.find(key, request, () => this.runAgain(args))
-    if (kept) {
-      operation.response = { cache: 'hit' }
-      return { hit: kept }
-    }
-    const keep = store.record(key, request)
+    const kept = store.find(key, request, (note) => this.runAgain(args, note))
+    if (kept) return { ...settle('hit'), hit: kept }
+    const keep = store.record(key, request, reads)
     if (!keep) return skip('first sight')
-
-    const otherReads = operation.otherReads
-    skip('errors')
+    operation.response = { cache: 'miss', notCached: 'errors' }
     return {
-      keep: (result, note) => {
-        const problem = flawOf(result) ?? (operation.otherReads === otherReads ? undefined : 'other loaders')
-        const notCached = keep(problem ?? { data: Object(result).data, note })
-        operation.response = { cache: 'miss', ...(notCached && { notCached }) }
+      keep(result, note) {
+        const flaw = typeof result === 'string' ? result : flawOf(result)
+        settle('miss', keep(flaw ?? { data: Object(result).data, note }))
       },
     }
   }
@@ -142,7 +155,10 @@ export class Responses {
     this.isStopped = true
   }
 
-  private keyOf({ document, operationName, variableValues, contextValue }: ExecutionArgs): Shape {
+  private keyOf(
+    { document, operationName, variableValues, contextValue }: ExecutionArgs,
+    setting: string,
+  ): Shape {
     const node = getOperationAST(document, operationName)
     if (node?.operation !== 'query') return { notCached: 'not a query' }
     const shapes = obtain(this.shapes, document, () => new Map<object, Shape>())
@@ -160,7 +176,7 @@ export class Responses {
     // In the client's order, which a JSON scalar passes on to its resolver, as in a sort by several fields.
     const variables = jsonOf(variableValues ?? {}, 'input')
     if (variables === undefined) return { notCached: 'bad key' }
-    return { hash: hashOf(`${shape.hash} ${node.name?.value} ${scope}\n${variables}`) }
+    return { hash: hashOf(`${shape.hash} ${node.name?.value} ${setting} ${scope}\n${variables}`) }
   }
 
   /** Directives such as `@skip` are ignored, so a field that may run counts. */
@@ -187,11 +203,16 @@ export class Responses {
   }
 
   /** For the audit: the data of the query as the sources have it now, or `undefined` if that is not known. */
-  private async runAgain(args: ExecutionArgs): Promise<unknown> {
+  private async runAgain(args: ExecutionArgs, note: unknown): Promise<unknown> {
     const { cache, slot } = this.adapter
-    const context = slot.separate(args.contextValue)
-    slot.put(context, await cache.forRequest(context, { read: 'source-only' }))
-    const result = await execute({ ...args, contextValue: context })
+    const contextValue = slot.separate(args.contextValue)
+    const loaders = await cache.forRequest(contextValue, { read: 'source-only' })
+    // They are no stray reads, which would keep other responses from being cached.
+    stateOf(loaders).reads = undefined
+    slot.put(contextValue, loaders)
+    const own = { ...args, contextValue }
+    this.server.prepareAudit?.(own, note)
+    const result = await execute(own)
     const json = flawOf(result) ? undefined : jsonOf(result.data, 'output')
     return json && JSON.parse(json)
   }
@@ -216,5 +237,5 @@ function flawOf(result: object): string | undefined {
   if (isAsyncIterable(result) || 'initialResult' in result) return 'incremental'
   const { data, errors, extensions } = Object(result)
   if (errors?.length || !data) return 'errors'
-  return extensions === undefined ? undefined : 'not JSON'
+  return extensions === undefined ? undefined : 'extensions'
 }

@@ -46,6 +46,7 @@ export class Ask implements Item {
   /** Where the answer came from. Undefined until there is one. */
   from: keyof Answered | undefined = undefined
   cached: Cached | undefined = undefined
+  /** Also the failure that a stale value stands in for. */
   failure: Failure | undefined = undefined
   stale: StaleInfo | undefined = undefined
   /** What the store said, if it had no fresh entry and gave a ticket. */

@@ -165,6 +165,7 @@ export class Misses {
       const fill = this.copier.fromSource(origin, ask, results[index], hasTicket)
       if (fill instanceof Failure) {
         this.pending.remove(read, ask)
+        if (fill.inputs) read.sendBackLate(ask, fill.inputs)
         failed.set(ask, fill)
         continue
       }

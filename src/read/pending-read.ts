@@ -52,22 +52,32 @@ export class PendingRead implements Checkpoint {
 
   /** Answers one of the read's own asks, and those that joined it. */
   resolve(ask: Ask, from: 'store' | 'source', cached: Fill): void {
-    const { stale, hasFailedBatch = false } = cached.inputs ?? {}
+    const { stale, spoiltBy } = cached.inputs ?? {}
     ask.answer(from, cached, stale)
-    const joiners = this.joinersOf(ask)
-    if (joiners.length === 0) return
-    this.joiners?.delete(ask.key)
-    // The dependencies were not known when they joined, so some may have come after an invalidation of one.
-    const isOvertaken = this.isOvertaken(ask.key, cached.dependencies)
-    for (const joiner of joiners) {
-      const isTooLate = isOvertaken && joiner.batch.position > this.position
-      // A derived value can be older than its read.
-      const isUsable = joiner.batch.request.canUse(cached) && holdsFor(cached, joiner.id)
-      // It can also be made from a failure that another ID of its request caused, and quote that ID.
-      joiner.readsAlone = hasFailedBatch
-      if (isTooLate || !isUsable || hasFailedBatch) joiner.sendBack()
+    if (this.joinersOf(ask).length === 0) return
+    this.sendBackLate(ask, cached)
+    for (const joiner of this.joinersOf(ask)) {
+      // A derived value can be made from a failure that another ID of its request caused, and quote that ID.
+      joiner.readsAlone = spoiltBy !== undefined
+      if (spoiltBy || !holdsFor(cached, joiner.id)) joiner.sendBack()
       else joiner.answer(from, cached, stale)
     }
+    this.joiners?.delete(ask.key)
+  }
+
+  /**
+   * A result's dependencies were not known when its joiners came, so some may have come after an invalidation of one.
+   * A derived result can also be older than its read. Those joiners leave, and are read again.
+   */
+  sendBackLate(ask: Ask, result: Pick<Cached, 'dependencies' | 'asOf'>): void {
+    const isOvertaken = this.isOvertaken(ask.key, result.dependencies)
+    const inTime = this.joinersOf(ask).filter((joiner) => {
+      const { position, request } = joiner.batch
+      if (request.canUse(result) && !(isOvertaken && position > this.position)) return true
+      joiner.sendBack()
+      return false
+    })
+    this.joiners?.set(ask.key, inTime)
   }
 }
 

@@ -1,5 +1,5 @@
 import type { ReadMode } from '../definition/read-mode.js'
-import type { ReadSet } from '../fill/read-set.js'
+import type { ReadNotes } from '../fill/read-set.js'
 import type { Listener } from '../observe/observers.js'
 
 /** What the read path knows of one request. Background work has one too. */
@@ -12,9 +12,7 @@ export class RequestState {
   /** For an inner request, the derived value's scope, which stands in for the context. */
   scope: unknown = undefined
   /** Where its reads are noted, if something is being worked out from them. */
-  reads: ReadSet | undefined = undefined
-  /** The guard's position when it made its first loader. Nothing that it knows is older. */
-  firstLoaderAt: number | undefined = undefined
+  reads: ReadNotes | undefined = undefined
 
   constructor(
     readonly mode: ReadMode = 'cache-first',

@@ -47,6 +47,7 @@ export class StaleIfError {
     if (!value) return false
     const expiredFor = Math.max(0, now - value.freshUntil)
     const why = failure ? { reason: 'error' as const, error: failure.reason } : { reason: 'slow' as const }
+    ask.failure = failure
     ask.answer('stale', value, { ...why, expiredFor })
     return true
   }

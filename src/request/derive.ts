@@ -46,7 +46,8 @@ export function derive(
       return new Derived(value ?? null, reads.inputs(reader.runtime.clock.now()))
     } catch (thrown) {
       // The inner batches hold the reads of all IDs, so their failure is that of the whole fetch.
-      return new Failure(thrown, reads.inputs(0).hasFailedBatch ? 'batch' : 'id')
+      const inputs = reads.inputs(0)
+      return new Failure(thrown, inputs.spoiltBy ?? 'id', inputs)
     }
   }
   return Promise.all(ids.map(deriveOne))
@@ -74,20 +75,23 @@ class View {
   }
 }
 
-for (const method of [
-  'get',
-  'getMany',
-  'load',
-  'loadMany',
-  'prime',
-  'clear',
-  'clearAll',
-  'staleInfo',
-] as const) {
-  Object(View.prototype)[method] = function (this: View, ...parameters: unknown[]): unknown {
+// Hits are promises too. An ID whose input is warm would otherwise run ahead, and split the next level's batch.
+const METHODS = {
+  get: 'load',
+  getMany: 'loadMany',
+  load: 'load',
+  loadMany: 'loadMany',
+  prime: 'prime',
+  clear: 'clear',
+  clearAll: 'clearAll',
+  staleInfo: 'staleInfo',
+} as const
+
+for (const [name, method] of Object.entries(METHODS)) {
+  Object(View.prototype)[name] = function (this: View, ...parameters: unknown[]): unknown {
     this.request.reads = this.reads
     const result = Reflect.apply(this.shared[method], this.shared, parameters)
-    return result === this.shared ? this : this.own(result, method.endsWith('Many'))
+    return result === this.shared ? this : this.own(result, method === 'loadMany')
   }
 }
 Object.setPrototypeOf(View.prototype, DataLoader.prototype)

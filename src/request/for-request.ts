@@ -1,6 +1,7 @@
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { callback, duration, optional, options } from '../definition/check.js'
 import { checkReadMode } from '../definition/read-mode.js'
+import type { StrayReads } from '../fill/stray-reads.js'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Listener } from '../observe/observers.js'
 import type { Reader } from '../read/reader.js'
@@ -28,6 +29,7 @@ export function requestFactory(
   loaders: ReadonlyMap<string, BoundLoader>,
   coherence: Coherence,
   reader: Reader,
+  strayReads: StrayReads,
 ): (context?: unknown, given?: unknown) => Promise<object> {
   const { shutdown } = reader.runtime
 
@@ -42,7 +44,7 @@ export function requestFactory(
     Object.defineProperty(Loaders.prototype, name, {
       enumerable: true,
       get(this: Loaders): RequestLoader {
-        this[STATE].firstLoaderAt ??= coherence.guard.position
+        this[STATE].reads?.start(coherence.guard.position)
         const value = new RequestLoader(reader, loader, this[STATE])
         Object.defineProperty(this, name, { value, enumerable: true })
         return value
@@ -56,6 +58,9 @@ export function requestFactory(
       given === undefined ? DEFAULTS : checkOptions(given, { path: 'forRequest options' })
     const pending = coherence.horizon(maxStaleness)
     const horizon = typeof pending === 'number' ? pending : await pending
-    return new Loaders(new RequestState(read, horizon, context, onEvent))
+    const request = new RequestState(read, horizon, context, onEvent)
+    // An operation puts its own notes in their place.
+    if (strayReads.isWatched) request.reads = strayReads
+    return new Loaders(request)
   }
 }

@@ -135,7 +135,7 @@ export class RequestLoader {
 
   private getOne(id: unknown): unknown {
     const key = this.keyOf(id)
-    const known = this.own(this.noted(key, this.recall(id, key)))
+    const known = this.own(this.noted(id, key, this.recall(id, key)))
     if (known === undefined) return this.ask(id, key)
     if (known.value !== null && known.value !== undefined) return known.value
     // A null that fails a non-null list at once makes graphql-js abandon the promises of the items before it.
@@ -146,7 +146,7 @@ export class RequestLoader {
 
   private loadOne(id: unknown): Promise<unknown> {
     const key = this.keyOf(id)
-    const known = this.own(this.noted(key, this.recall(id, key)))
+    const known = this.own(this.noted(id, key, this.recall(id, key)))
     return known === undefined ? this.ask(id, key) : this.currentTick().promiseOf(known)
   }
 
@@ -156,8 +156,8 @@ export class RequestLoader {
     return (isLong && loader.table.literalKey(id)) || loader.keyOf(id)
   }
 
-  private noted(key: string, known: Known | undefined): Known | undefined {
-    if (known !== undefined) this.request.reads?.add(this.variant as Variant, key, known)
+  private noted(id: unknown, key: string, known: Known | undefined): Known | undefined {
+    if (known !== undefined) this.request.reads?.add(this.variant as Variant, id, key, known)
     return known
   }
 
@@ -222,7 +222,7 @@ export class RequestLoader {
     const known = this.memo.all()
     const ask = new Ask(kept, key, tick.batch, this.memo.checkpoint)
     known.set(key, ask)
-    this.noted(key, ask)
+    this.noted(id, key, ask)
     const promise = tick.add(ask)
     if (this.watcher) this.tellWatcher(kept, ask)
     return promise
@@ -238,6 +238,7 @@ export class RequestLoader {
         return asks.length > 0 ? this.reader.read(batch, asks) : undefined
       },
     )
+    this.request.reads?.waitFor(ticks[mode])
     return ticks[mode]
   }
 
@@ -272,7 +273,7 @@ export class RequestLoader {
       this.variant = variantOf(loader, args, scope)
     } catch (thrown) {
       // A resolver may catch it, and its answer then holds for this viewer alone.
-      if (request.reads) request.reads.hasRefusedRead = true
+      request.reads?.distrust('failed read')
       throw thrown
     }
     this.inMemory = readsMemory(loader, request.mode)

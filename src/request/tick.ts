@@ -34,6 +34,10 @@ export class Tick {
     batch.request.openBatches++
   }
 
+  get isReleased(): boolean {
+    return this.released > 0
+  }
+
   add(ask: Ask): Promise<unknown> {
     this.asks.push(ask)
     ask.promise = this.promiseOf(ask)

@@ -7,7 +7,12 @@ const MAX_DEPTH = 200
  * hold objects with `toJSON`, since their JSON is what a client gets. An `input` may not: a date is not its text.
  */
 export function jsonOf(value: unknown, role: 'input' | 'output'): string | undefined {
-  return isJson(value, role, 0) ? JSON.stringify(value) : undefined
+  try {
+    return isJson(value, role, 0) ? JSON.stringify(value) : undefined
+  } catch {
+    // A getter or a `toJSON` has thrown.
+    return undefined
+  }
 }
 
 function isJson(value: unknown, role: 'input' | 'output', depth: number): boolean {

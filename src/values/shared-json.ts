@@ -1,4 +1,4 @@
-import { isObject } from '../collections.js'
+import { isObject, obtain } from '../collections.js'
 import { sizeOf } from './size.js'
 import { copyOfTree } from './template.js'
 
@@ -22,6 +22,8 @@ export class SharedJson {
   private readonly properties: (readonly [PropertyKey, PropertyDescriptor])[]
   /** While true, a view's fields give the shared values. */
   private isComparing = false
+  /** The fields of views that their callers have sealed, and that therefore cannot take them. */
+  private sealed: WeakMap<Data, Map<string, unknown>> | undefined
 
   /** Parsing also frees the strings from any longer ones that V8 holds them as slices of. */
   constructor(text: string, keepsText: boolean) {
@@ -40,7 +42,7 @@ export class SharedJson {
     this.properties.push([INSPECT, plain])
     if (!Object.hasOwn(this.tree, 'toJSON')) this.properties.push(['toJSON', plain])
     // Only the text counts the names of fields, which a client chooses.
-    const [asTree, asText] = [sizeOf(this.tree), sizeOf(text)]
+    const [asTree, asText] = [sizeOf(this.tree, 'json'), sizeOf(text)]
     this.bytes = Math.max(asTree, asText) + (keepsText ? asText : 0) + FIELD_BYTES * this.names.length
   }
 
@@ -76,19 +78,25 @@ export class SharedJson {
       enumerable: true,
       configurable: true,
       get(this: Data): unknown {
-        if (shared.isComparing) return shared.tree[name]
-        const copy = copyOfTree(shared.tree[name])
-        // A view that its caller has frozen cannot take the copy.
-        return Reflect.defineProperty(this, name, ordinary(copy)) ? copy : shared.tree[name]
+        const own = shared.sealed?.get(this)
+        if (own?.has(name)) return own.get(name)
+        return shared.isComparing ? shared.tree[name] : shared.give(this, name, copyOfTree(shared.tree[name]))
       },
       set(this: Data, value: unknown): void {
-        Object.defineProperty(this, name, ordinary(value))
+        shared.give(this, name, value)
       },
     }
   }
+
+  private give(view: Data, name: string, value: unknown): unknown {
+    if (Reflect.defineProperty(view, name, ordinary(value))) return value
+    this.sealed ??= new WeakMap()
+    obtain(this.sealed, view, () => new Map()).set(name, value)
+    return value
+  }
 }
 
-function ordinary(value: unknown): PropertyDescriptor {
+export function ordinary(value: unknown): PropertyDescriptor {
   return { value, writable: true, enumerable: true, configurable: true }
 }
 

@@ -5,9 +5,10 @@ const WIDE_CHARACTER = /[\u0100-\uffff]/
 
 /**
  * Estimates the bytes of heap that a tree's value will keep alive. It reads the tree rather than the value,
- * because a tree has no cycles and no private fields. `asTree` measures the tree itself, which a Template keeps.
+ * because a tree has no cycles and no private fields. It can also measure the `tree` itself, which a Template keeps,
+ * and plain `json`, in which `$` is no marker.
  */
-export function sizeOf(tree: unknown, asTree = false): number {
+export function sizeOf(tree: unknown, as: 'value' | 'tree' | 'json' = 'value'): number {
   if (typeof tree === 'string') {
     return 16 + (((WIDE_CHARACTER.test(tree) ? 2 * tree.length : tree.length) + 7) & ~7)
   }
@@ -15,16 +16,17 @@ export function sizeOf(tree: unknown, asTree = false): number {
   if (typeof tree !== 'object' || tree === null) return 0
   if (Array.isArray(tree)) {
     let bytes = 48 + SLOT * tree.length
-    for (const item of tree) bytes += sizeOf(item, asTree)
+    for (const item of tree) bytes += sizeOf(item, as)
     return bytes
   }
   const node = tree as Record<string, unknown>
-  if (node.$ !== undefined) return asTree ? MARKER + sizeOf(node.v, true) : sizeOfMarked(node.$, node.v)
+  if (node.$ !== undefined && as !== 'json')
+    return as === 'tree' ? MARKER + sizeOf(node.v, as) : sizeOfMarked(node.$, node.v)
   let count = 0
   let bytes = 0
   for (const name in node) {
     count++
-    bytes += sizeOf(node[name], asTree)
+    bytes += sizeOf(node[name], as)
   }
   // Very wide objects are hash tables.
   if (count > 127) return bytes + 72 * count

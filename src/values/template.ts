@@ -40,7 +40,7 @@ export function hold(tree: unknown, bytes: number, classes: ClassRegistry, copy:
     const value = revive(tree, classes)
     return { value, real: value, bytes: bytes + found.sharedBytes }
   }
-  const asTree = sizeOf(tree, true)
+  const asTree = sizeOf(tree, 'tree')
   if (!copy) buildShared(tree, classes, 'value')
   const template = new Template(tree, classes, copy)
   return { value: template, real: template.build(), bytes: TEMPLATE_BYTES + asTree + found.sharedBytes }

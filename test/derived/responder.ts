@@ -58,7 +58,7 @@ export async function setUp(
     'failed read': ({ loaders }) => loaders.user.load(8).catch(() => 'caught'),
     invalidated: ({ loaders }) => loaders.members.load('1').finally(() => cache.invalidate({ user: 2 })),
   }
-  const counted = (resolve) => (_, args, context) => ++seen.runs && resolve(args, context)
+  const counted = (resolve) => (_, args, context, info) => ++seen.runs && resolve(args, context, info)
   const schema = makeExecutableSchema({
     typeDefs,
     resolvers: {
@@ -66,7 +66,7 @@ export async function setUp(
       Query: {
         user: counted(({ id }, { loaders }) => loaders.user.get(id)),
         members: counted(({ team }, { loaders }) => loaders.members.get(team)),
-        probe: counted(({ kind, input }, context) => probes[kind](context, input)),
+        probe: counted(({ kind, input }, context, info) => probes[kind](context, input, info)),
         secret: counted(() => 'secret'),
       },
     },
@@ -88,7 +88,7 @@ export async function setUp(
     return { ...data, ...extensions.freshloader.response }
   }
   const probe = (kind) => ask('query($kind: String) { probe(kind: $kind) }', { kind })
-  return { clock, world, db, cache, writer, viewer, seen, server, probes, ask, probe }
+  return { schema, clock, world, db, cache, writer, viewer, seen, server, probes, ask, probe }
 }
 
 export const NAME = '{ user(id: 1) { name } }'

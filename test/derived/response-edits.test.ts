@@ -31,6 +31,10 @@ const EDITS = {
   'changes it after logging it': ({ data }) => {
     data.user.name = JSON.stringify(data)
   },
+  'seals it, and then changes it': ({ data }) => {
+    Object.seal(data).user.name = 'mine'
+    data.members = null
+  },
   'freezes it': ({ data }) => void Object.freeze(data).user,
 }
 

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { apollo, yoga } from '../graphql/servers.js'
-import { gate } from '../support/gate.js'
+import { deferred, gate } from '../support/gate.js'
 import { until } from '../support/until.js'
 import { setUp } from './responder.js'
 
@@ -152,4 +152,28 @@ test('a response is not kept if it uses what a plugin read before a write', asyn
     { user: { name: 'v1' }, cache: 'miss', notCached: 'invalidated' },
     { user: { name: 'v2' }, cache: 'miss' },
   ])
+})
+
+test('an execution that throws, as when its client has gone, does not hold the others', async () => {
+  let failure: Promise<never> | undefined
+  const executor = {
+    onExecute: ({ executeFn, setExecuteFn }) =>
+      setExecuteFn((args) => {
+        const own = failure
+        failure = undefined
+        return Promise.race([executeFn(args), own ?? new Promise(() => {})])
+      }),
+  }
+  const start = (cache, schema, options, context) =>
+    yoga(cache, schema, options, context, { earlier: [executor] })
+  const { ask, lead, waits } = await dropped(start)
+  const aborted = deferred<never>()
+  failure = aborted.promise
+  const first = await lead()
+  const second = ask()
+  await until(waits).toBe(1)
+  aborted.reject(new Error('aborted'))
+  await expect(first.answer).rejects.toThrow()
+  expect(await second).toEqual({ probe: 'v2', cache: 'miss' })
+  first.open()
 })

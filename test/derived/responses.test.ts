@@ -222,16 +222,6 @@ describe('on Apollo', () => {
     expect(seen.runs).toBe(1)
   })
 
-  test('a read through loaders that were kept from before the operation is not cached', async () => {
-    const keep = {
-      requestDidStart: async ({ contextValue }) =>
-        void Object.assign(contextValue, { kept: contextValue.loaders }),
-    }
-    const { probes, probe } = await setUp(apollo, { config: { plugins: [keep] } })
-    probes.kept = async ({ kept }) => (await kept.user.get(1)).name
-    expect(await probe('kept')).toEqual({ probe: 'v1', cache: 'miss', notCached: 'other loaders' })
-  })
-
   test('bad options are refused at start-up', async () => {
     await expect(setUp(apollo, { responses: { fields: ['usr'] } })).rejects.toThrow('Did you mean "user"')
     await expect(setUp(apollo, { cacheOptions: { memory: false } })).rejects.toThrow('memory: false')

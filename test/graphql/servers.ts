@@ -31,13 +31,13 @@ async function listen(handler) {
   return { request, post, run: (query) => post({ query }) }
 }
 
-export async function apollo(cache, schema, options = {}, context = {}, config = {}) {
+export async function apollo(cache, schema, options = {}, context = {}, { earlier = [], ...config } = {}) {
   const server = new ApolloServer({
     schema,
     allowBatchedHttpRequests: true,
     stopOnTerminationSignals: false,
     ...config,
-    plugins: [apolloPlugin(cache, options), ...(config.plugins ?? [])],
+    plugins: [...earlier, apolloPlugin(cache, options), ...(config.plugins ?? [])],
   })
   await server.start()
   onTestFinished(() => server.stop())
@@ -48,7 +48,7 @@ export async function apollo(cache, schema, options = {}, context = {}, config =
 }
 
 export async function yoga(cache, schema, options = {}, context = {}, config = {}) {
-  const plugins = [envelopPlugin(cache, options), ...(config.plugins ?? [])]
+  const plugins = [...(config.earlier ?? []), envelopPlugin(cache, options), ...(config.plugins ?? [])]
   const http = await listen(
     createYoga({ schema, plugins, context, batching: true, maskedErrors: false, logging: false }),
   )

@@ -21,6 +21,8 @@ const read = fc.record({
     'tagged',
     'derived',
     'derived',
+    'thrown',
+    'caught',
     'response',
   ),
   method: fc.constantFrom('get', 'load'),
@@ -35,8 +37,14 @@ const write = fc.record({
   server,
   id,
   // Another server reads the row before the write, and twice at once after it.
-  witness: fc.constantFrom('none', 'none', 'next server', 'next server, after an eviction'),
-  witnessReads: fc.constantFrom('user', 'user', 'derived', 'response'),
+  witness: fc.constantFrom(
+    'none',
+    'none',
+    'next server',
+    'next server, after an eviction',
+    'next server, while it reads',
+  ),
+  witnessReads: fc.constantFrom('user', 'user', 'derived', 'thrown', 'caught', 'response'),
   deletes: fc.constantFrom(false, false, false, true),
   how: fc.constantFrom(
     ...(['invalidate', 'invalidate', 'invalidateAll', 'clear', 'invalidateTags'] as const),

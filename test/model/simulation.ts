@@ -10,6 +10,7 @@ import { PubSub } from 'graphql-subscriptions'
 import { expect } from 'vitest'
 import { flush, ManualClock } from '../support/clock.js'
 import { cachingExecutor } from '../support/executor.js'
+import { deferred } from '../support/gate.js'
 import { Oracle, type Row } from './oracle.js'
 import { IDS, type Plan, SERVERS, type Step } from './plan.js'
 
@@ -33,6 +34,11 @@ const SCHEMA = buildSchema('type User { version: Int } type Query { user(id: Int
 const SOURCE_DOWN = new Error('the source is down')
 const NEVER = '100d'
 
+function rowOfError(error): Row | null {
+  if (error.row === undefined) throw error
+  return error.row && { ...error.row }
+}
+
 /** Runs a plan on several caches. The scheduler orders every step, fetch, store call, reply and short timer. */
 export class Simulation {
   readonly users = new Oracle()
@@ -50,6 +56,8 @@ export class Simulation {
   private fetches = 0
   private storeCalls = 0
   private faulty = true
+  /** Keeps derives and resolvers from ending, so that a whole write can overtake them. */
+  private hold: Promise<void> | undefined
 
   constructor(
     private readonly plan: Plan,
@@ -111,6 +119,16 @@ export class Simulation {
       uses: { user },
       derive: (id: number, { loaders }) => loaders.user.get(id),
     })
+    // Its errors carry the row that they were made from, so that they can be judged as values are.
+    const thrown = defineLoader({
+      ...shared,
+      uses: { user },
+      derive: async (id: number, { loaders }) => {
+        const row = await loaders.user.get(id)
+        await this.endDerive()
+        throw Object.assign(new Error('no value'), { row })
+      },
+    })
     return createCache({
       namespace: this.namespace,
       store: withMiddleware(store, this.network),
@@ -130,11 +148,17 @@ export class Simulation {
       loaders: {
         user,
         inner,
+        thrown,
+        caught: defineLoader({
+          ...shared,
+          uses: { thrown },
+          derive: (id: number, { loaders }) => loaders.thrown.load(id).catch(rowOfError),
+        }),
         derived: defineLoader({
           ...shared,
           uses: { inner },
           derive: (id: number, { loaders }) =>
-            Promise.resolve(loaders.inner.get(id)).finally(() => this.pause('derive')),
+            Promise.resolve(loaders.inner.get(id)).finally(() => this.endDerive()),
         }),
         team: defineLoader({
           ...shared,
@@ -189,6 +213,7 @@ export class Simulation {
       if (loader === 'translated') value = await loaders.user[method](id, { lang: 'fr' })
       else if (loader === 'padded') value = await loaders.user[method](`0${id}`)
       else if (loader === 'cleared') value = await loaders.user.clear(id)[method](id)
+      else if (loader === 'thrown') value = await loaders.thrown.load(id).catch(rowOfError)
       else value = await loaders[loader][method](id)
     } catch (error) {
       return expectSourceDown(error)
@@ -206,7 +231,7 @@ export class Simulation {
   private async respond(server: number, id: number, mode: string, judge): Promise<void> {
     const user = async (args, { loaders }) => {
       await this.pause('resolver')
-      return Promise.resolve(loaders.user.get(args.id)).finally(() => this.pause('resolved'))
+      return Promise.resolve(loaders.user.get(args.id)).finally(() => this.endDerive())
     }
     const { data, errors } = await this.executors[server](`{ user(id: ${id}) { version } }`, { user }, mode)
     if (errors) expectSourceDown(errors[0].originalError)
@@ -218,10 +243,29 @@ export class Simulation {
     const read = () =>
       this.read({ server, id: write.id, loader: write.witnessReads, method: 'get', mode: 'cache-first' })
     await this.rush(this.servers[server])
+    if (write.witness.endsWith('reads')) return this.overtake(read, () => this.write(write))
     await read()
     if (write.witness.endsWith('eviction')) await this.track(this.backend.evict?.(this.namespace, write.id))
     await this.write(write)
     await Promise.all([read(), read()])
+  }
+
+  /** Left to itself, the scheduler seldom delays one step for as long as a write takes. */
+  private async overtake(read: () => Promise<void>, write: () => Promise<void>): Promise<void> {
+    const linger = async () => {
+      for (let turn = 0; turn < 8; turn++) await this.pause('linger')
+    }
+    const { promise, resolve } = deferred()
+    this.hold = promise
+    const late = linger()
+      .then(write)
+      .then(() => Promise.all([read(), read(), linger().then(resolve)]))
+    await Promise.all([read(), late])
+  }
+
+  private async endDerive(): Promise<void> {
+    await this.hold
+    await this.pause('derived')
   }
 
   private async write({ server, id, how, deletes }): Promise<void> {
