@@ -35,13 +35,13 @@ export class Audit {
 
   /** Whether to sample this hit. */
   picks(): boolean {
-    return Math.random() < this.runtime.settings.audit && this.size < MAX_ITEMS
+    return Math.random() < this.runtime.settings.audit
   }
 
   /** Items that are added under one name share batches, and the first one's `Auditable`. */
   add(name: string, item: Item, describe: () => Auditable): void {
     let group = this.groups.get(name)
-    if (!group && this.groups.size >= MAX_GROUPS) return
+    if (this.size >= MAX_ITEMS || (!group && this.groups.size >= MAX_GROUPS)) return
     group ??= { auditable: describe(), items: new Map() }
     if (group.items.has(item.key)) return
     this.groups.set(name, group)

@@ -17,8 +17,6 @@ export interface Auditable {
   readonly loader: string
   /** Together with an item's key, it makes the subject whose invalidation drops the entry. */
   readonly subject: string
-  /** True if entries are worked out from other entries, any of which may be the stale one. */
-  readonly hasInputs: boolean
   /** The most items in one call of `fetch`. */
   readonly maxBatchSize: number
   /** For each item, the copies that have not expired. Rejects if a level cannot say. */

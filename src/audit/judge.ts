@@ -5,7 +5,7 @@ import type { Checkpoint } from '../invalidation/guard.js'
 import type { Sender } from '../invalidation/sender.js'
 import type { Runtime } from '../runtime.js'
 import type { Tree } from '../values/flatten.js'
-import { idSubject, isWide, TAGS, widen } from '../values/subjects.js'
+import { idSubject } from '../values/subjects.js'
 import type { Auditable, Copy } from './auditable.js'
 import { differences, fingerprint } from './compare.js'
 import type { Waits } from './waits.js'
@@ -80,7 +80,7 @@ export class Judge {
     const stale = findings.filter(
       ({ suspect }) => isSure && left.includes(suspect) && !this.isInvalidated(auditable, suspect),
     )
-    await this.sender.send([...new Set(stale.flatMap(({ suspect }) => subjectsToDrop(auditable, suspect)))])
+    await this.sender.send(stale.map(({ suspect }) => idSubject(auditable.subject, suspect.item.key)))
 
     for (const suspect of suspects)
       if (this.suspects.get(suspect.name) === suspect) this.suspects.delete(suspect.name)
@@ -167,17 +167,7 @@ export class Judge {
   }
 }
 
-/** Without its inputs, a derived entry would be made again from the same stale row. */
-function subjectsToDrop({ subject, hasInputs }: Auditable, { item, dependencies }: Suspect): string[] {
-  const inputs = hasInputs ? dependencies.filter((input) => !isWide(input) && widen(input) !== TAGS) : []
-  return [idSubject(subject, item.key), ...inputs]
-}
-
-function staleEntry(
-  { loader, hasInputs }: Auditable,
-  { tree, age, rowDepth }: Copy,
-  fetched: Tree,
-): FreshloaderError {
+function staleEntry({ loader }: Auditable, { tree, age, rowDepth }: Copy, fetched: Tree): FreshloaderError {
   const difference =
     tree === null
       ? 'says that its ID is missing, but the source has a value'
@@ -186,10 +176,7 @@ function staleEntry(
         : `differs from the source at ${differences(tree, fetched, rowDepth).join(', ')}`
   const message =
     `An entry that was cached ${Math.round(age / 1000)} s ago ${difference}. No invalidation came, so the audit ` +
-    (hasInputs
-      ? 'dropped it and its inputs. Make the write invalidate the input that it changed, and read only through the ' +
-        'given loaders. Or set "audit: false" on a loader whose values change by themselves.'
-      : 'dropped it. Make the write that changed it invalidate it, or set "audit: false" on a loader whose values ' +
-        'change by themselves.')
+    'dropped it. Make the write that changed it invalidate it, or set "audit: false" on a loader whose values ' +
+    'change by themselves.'
   return new FreshloaderError('STALE_ENTRY', message, { loader })
 }

@@ -27,21 +27,22 @@ export class LoaderAudit implements HitSampler {
     private readonly copier: Copier,
     private readonly sources: Sources,
     private readonly classes: ClassRegistry,
-  ) {}
+  ) {
+    this.state.isAudit = true
+  }
 
-  sample(variant: Variant, id: unknown, key: string): void {
+  sample(variant: Variant, id: unknown, key: string, always = false): void {
     const { loader } = variant
-    if (!loader.audit || !this.audit.picks()) return
+    if (!loader.audit || !(always || this.audit.picks())) return
     this.audit.add(nameOf(variant), { id: keptId(loader, id, key), key }, () => this.auditable(variant))
   }
 
   private auditable(variant: Variant): Auditable {
-    const { name, subject, maxBatchSize, derive } = variant.loader
+    const { name, subject, maxBatchSize } = variant.loader
     return {
       loader: name,
       subject,
       maxBatchSize,
-      hasInputs: derive !== undefined,
       copies: (items) => this.copies(variant, items),
       fetch: (items) => this.fetch(variant, items),
     }

@@ -193,7 +193,6 @@ export class ResponseStore {
       loader: NAME,
       subject: SUBJECT,
       maxBatchSize: 10,
-      hasInputs: true,
       copies: async (items) =>
         items.map(({ key }) =>
           [this.table.fresh(key, variant, clock.now()) ?? []]

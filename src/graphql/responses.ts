@@ -207,8 +207,8 @@ export class Responses {
     const { cache, slot } = this.adapter
     const contextValue = slot.separate(args.contextValue)
     const loaders = await cache.forRequest(contextValue, { read: 'source-only' })
-    // They are no stray reads, which would keep other responses from being cached.
-    stateOf(loaders).reads = undefined
+    // As stray reads, they would keep other responses from being cached.
+    Object.assign(stateOf(loaders), { reads: undefined, isAudit: true })
     slot.put(contextValue, loaders)
     const own = { ...args, contextValue }
     this.server.prepareAudit?.(own, note)

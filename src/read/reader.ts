@@ -24,7 +24,8 @@ const NEVER_CACHED = {
 
 /** Hears of each hit, in memory or in the store. */
 export interface HitSampler {
-  sample(variant: Variant, id: unknown, key: string): void
+  /** `always` is for an input of an audited value, which would otherwise be made again from the same stale entry. */
+  sample(variant: Variant, id: unknown, key: string, always?: boolean): void
 }
 
 /** The start of the read path. It answers from memory, and hands the misses on. */
@@ -71,8 +72,11 @@ export class Reader {
     }
     batch.isDone = true
     this.refreshAged(batch, asks)
-    if (this.sampler)
-      for (const { from, id, key } of asks) if (from === 'store') this.sampler.sample(batch.variant, id, key)
+    const { isAudit } = batch.request
+    if (this.sampler && batch.variant.loader.shared) {
+      for (const { from, id, key } of asks)
+        if (from === 'store' || isAudit) this.sampler.sample(batch.variant, id, key, isAudit)
+    }
     this.announce(batch, asks, this.runtime.clock.now() - start)
   }
 

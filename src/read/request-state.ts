@@ -13,6 +13,8 @@ export class RequestState {
   scope: unknown = undefined
   /** Where its reads are noted, if something is being worked out from them. */
   reads: ReadNotes | undefined = undefined
+  /** True if it works a derived value or a response out again for the audit. */
+  isAudit = false
 
   constructor(
     readonly mode: ReadMode = 'cache-first',
@@ -27,6 +29,7 @@ export class RequestState {
     const inner = new RequestState(mode, this.horizon, undefined, this.listener)
     inner.outer = this.outer ?? this
     inner.scope = scope
+    inner.isAudit = this.isAudit
     return inner
   }
 

@@ -215,7 +215,7 @@ test('a derived loader outwaits an input whose source hangs, unless it has a tim
   expect(await results).toEqual(['replica', 'FETCH_TIMEOUT'])
 })
 
-test('the audit also drops the stale input of a derived value', async () => {
+test('the audit also finds the stale input of a derived value', async () => {
   const db = users()
   const user = defineLoader({ fetch: db.fetch })
   const { cache, errors } = local({ user, card: over(user) }, { audit: 1 })
@@ -223,8 +223,6 @@ test('the audit also drops the stale input of a derived value', async () => {
   db.put({ id: 1, name: 'v2' })
   await read(cache, 'card', 1)
   await cache.audited()
-  expect(errors).toMatchObject([
-    { code: 'STALE_ENTRY', message: expect.stringContaining('it and its inputs') },
-  ])
+  expect(errors).toContainEqual(expect.objectContaining({ code: 'STALE_ENTRY', loader: 'user' }))
   expect((await read(cache, 'card', 1)).name).toBe('v2')
 })

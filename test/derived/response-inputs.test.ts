@@ -91,13 +91,15 @@ describe.each([
     paused.open()
   })
 
-  test('the audit also drops the stale input of a response', async () => {
+  test('the audit also finds the stale input of a response, and leaves its other inputs alone', async () => {
     const { world, db, cache, ask } = await setUp(start, { cacheOptions: { audit: 1 } })
-    await ask(NAME)
+    const query = '{ user(id: 1) { name } other: user(id: 2) { name } }'
+    await ask(query)
     db.put({ id: 1, name: 'v2' })
-    await ask(NAME)
+    await ask(query)
     await cache.audited()
-    expect([world.errors.length, (await ask(NAME)).user.name]).toEqual([1, 'v2'])
+    expect(world.errors).toContainEqual(expect.objectContaining({ code: 'STALE_ENTRY', loader: 'user' }))
+    expect([(await cache.peek('user', 2)).status, (await ask(query)).user.name]).toEqual(['hit', 'v2'])
   })
 
   test('a key "$" in JSON is data, and counts towards the size', async () => {
