@@ -15,6 +15,9 @@ import type { Lookup, Responses, ServerKind } from './responses.js'
 const FIELD_RESOLVER = 'apolloServerUserFieldResolver'
 const FIELD_HOOK = 'apolloServerExecutionDispatcherWillResolveField'
 
+/** Where `apolloContext` counts the reads of its own loaders, which plugins that are listed earlier still see. */
+export const EARLY_READS = Symbol('freshloader.earlyReads')
+
 const ANSWERED_LATER =
   'A later plugin answers in responseForOperation, and a cached response would skip it. List apolloPlugin after it.'
 
@@ -45,7 +48,8 @@ export const APOLLO: ServerKind = {
 /** One Apollo request's part in caching responses. Its methods are called from the hooks of the same names. */
 export class ApolloResponse {
   private lookup: Lookup | undefined
-  private hasRun = false
+  /** Set once the execution has started. */
+  private finish: (() => void) | undefined
 
   constructor(
     private readonly responses: Responses,
@@ -58,7 +62,9 @@ export class ApolloResponse {
     const { schema, document, operationName, contextValue, overallCachePolicy: policy, response } = request
     const args = { schema, document, operationName, contextValue, variableValues: request.request.variables }
     // A plugin may have set a cache policy for this request, and the response's own is worked out from that.
-    this.lookup = await this.responses.lookUp(this.operation, args, `${policy.maxAge} ${policy.scope}`)
+    this.lookup = await this.responses.lookUp(this.operation, args, {
+      setting: `${policy.maxAge} ${policy.scope}`,
+    })
     const { hit } = this.lookup
     if (!hit) return null
     policy.replace((hit.note as Note).policy)
@@ -72,11 +78,24 @@ export class ApolloResponse {
   }: GraphQLRequestContextExecutionDidStart<BaseContext>):
     | GraphQLRequestExecutionListener<BaseContext>
     | undefined {
-    this.hasRun = true
     const keep = this.lookup?.keep
+    this.finish = ignore
     if (!keep) return undefined
-    const wasEdited = watchData(response)
+    const watch = new BodyWatch(response)
     let rootValue: unknown
+    let ended: { note: Note; extensions: unknown } | undefined
+    this.finish = () => {
+      const isEdited = watch.end()
+      const { body } = watch
+      if (!ended || !body) keep('errors')
+      else if (isEdited) keep('plugin edit')
+      else if (Object(contextValue)[EARLY_READS]?.count > 0) keep('other loaders')
+      else
+        keep(
+          body.kind === 'single' ? { ...body.singleResult, extensions: ended.extensions } : body,
+          ended.note,
+        )
+    }
     return {
       // Only for the audit, because it makes Apollo wrap every field.
       ...(this.responses.isAudited && {
@@ -84,53 +103,58 @@ export class ApolloResponse {
           rootValue = info.rootValue
         },
       }),
-      // Before `willSendResponse`, in which other plugins change the result for this one client.
+      // The policy and extensions are taken before `willSendResponse`, where plugins change them for this one client.
       async executionDidEnd(error) {
-        // Lets this hook of the other plugins run first, wherever they are listed.
+        // Lets this hook of the other plugins start first, wherever they are listed.
         await undefined
-        const isEdited = wasEdited()
-        const { body } = response
-        if (error || !body) return keep('errors')
-        if (isEdited) return keep('plugin edit')
+        if (error) return
         const { maxAge, scope } = overallCachePolicy
-        const note: Note = { policy: { maxAge, scope }, rootValue, onContext: auditContextOf(contextValue) }
-        keep(body.kind === 'single' ? body.singleResult : body, note)
+        const note = { policy: { maxAge, scope }, rootValue, onContext: auditContextOf(contextValue) }
+        ended = { note, extensions: Object(watch.body).singleResult?.extensions }
       },
     }
   }
 
   willSendResponse(): void {
+    if (this.finish) this.finish()
     // Apollo takes the first answer, and does not show the order of its plugins.
-    if (this.lookup && !this.lookup.hit && !this.hasRun) this.responses.stop(ANSWERED_LATER)
+    else if (this.lookup && !this.lookup.hit) this.responses.stop(ANSWERED_LATER)
   }
 }
 
 /**
- * A hit runs no `executionDidEnd`, so an edit made there would be either lost or given to every client. The result
- * ends the watch, and says whether the data has changed since Apollo set it. That costs nothing unless someone looked.
+ * A hit runs no `executionDidEnd`, so an edit made there would be either lost or given to every client. Nothing tells
+ * when those hooks have all ended, so the watch lasts until our `willSendResponse`. It is free unless someone looks.
  */
-function watchData(response: { body?: GraphQLResponse['body'] }): () => boolean {
-  let { body } = response
-  let original: string | undefined
-  const text = (): string => (body?.kind === 'single' && jsonOf(body.singleResult.data, 'output')) || ''
-  const noteAccess = (): void => {
-    if (body) original ??= text()
+class BodyWatch {
+  body: GraphQLResponse['body'] | undefined
+  private original: string | undefined
+
+  constructor(private readonly response: object) {
+    Object.defineProperty(response, 'body', {
+      enumerable: true,
+      configurable: true,
+      get: () => this.show(),
+      set: (body) => {
+        this.show()
+        this.body = body
+      },
+    })
   }
-  Object.defineProperty(response, 'body', {
-    enumerable: true,
-    configurable: true,
-    get() {
-      noteAccess()
-      return body
-    },
-    set(other) {
-      noteAccess()
-      body = other
-    },
-  })
-  return () => {
-    Object.defineProperty(response, 'body', ordinary(body))
-    return original !== undefined && original !== text()
+
+  /** Returns whether the data has changed since Apollo set it. */
+  end(): boolean {
+    Object.defineProperty(this.response, 'body', ordinary(this.body))
+    return this.original !== undefined && this.original !== this.text()
+  }
+
+  private show(): unknown {
+    if (this.body) this.original ??= this.text()
+    return this.body
+  }
+
+  private text(): string {
+    return (this.body?.kind === 'single' && jsonOf(this.body.singleResult.data, 'output')) || ''
   }
 }
 

@@ -4,14 +4,16 @@ import type { Cache } from '../cache/types.js'
 import { callback, invalid, optional, options as optionsOf } from '../definition/check.js'
 import type { Definitions } from '../definition/loader-types.js'
 import type { Loaders } from '../definition/request-types.js'
-import { APOLLO, ApolloResponse, fieldResolverOf } from './apollo-responses.js'
+import { StrayReads } from '../fill/stray-reads.js'
+import { stateOf } from '../request/for-request.js'
+import { APOLLO, ApolloResponse, EARLY_READS, fieldResolverOf } from './apollo-responses.js'
 import { checkContextKey, LoadersSlot } from './context.js'
 import { refuseGateway, reportSkippedRules } from './federation.js'
 import { hasBareMutation } from './hook-schema.js'
 import { loadersByTick } from './live-loaders.js'
 import { Adapter, Operation } from './operation.js'
 import { checkPluginOptions, Responses } from './responses.js'
-import type { AnyCache, PluginOptions } from './types.js'
+import type { AnyCache, AnyLoaders, PluginOptions } from './types.js'
 
 const started = new WeakSet<object>()
 
@@ -65,8 +67,9 @@ export function apolloPlugin<
             ? { willResolveField() {} }
             : listener
         },
-        async willSendResponse({ response: { body }, operation: node }) {
+        async willSendResponse({ response, operation: node }) {
           cached?.willSendResponse()
+          const { body } = response
           if (node?.operation === 'mutation' && !operation.hasMutated && body.kind === 'single') {
             reportSkippedRules(node, body.singleResult.data, adapter.settings.mutations, internalsOf(cache))
           }
@@ -93,17 +96,21 @@ export function apolloContext<
   build?: (request: Request) => Rest | PromiseLike<Rest>,
   options?: { contextKey?: Key },
 ): (request: Request) => Promise<NoInfer<Rest> & Record<NoInfer<Key>, Loaders<Defined>>> {
-  internalsOf(cache)
+  const { strayReads } = internalsOf(cache)
   optional(callback())(build, { path: 'the second argument of apolloContext' })
   const untyped = cache as AnyCache
   const { contextKey } = checkContextOptions(options, { path: 'apolloContext options' })
   const slot = new LoadersSlot(untyped, contextKey)
   return async (request) => {
     const context = slot.separate(await build?.(request))
-    slot.put(
-      context,
-      loadersByTick(untyped, () => untyped.forRequest(context)),
-    )
+    const early = strayReads.isWatched ? new StrayReads() : undefined
+    if (early) context[EARLY_READS] = early
+    const open = async (): Promise<AnyLoaders> => {
+      const loaders = await untyped.forRequest(context)
+      if (early) stateOf(loaders).reads = early
+      return loaders
+    }
+    slot.put(context, loadersByTick(untyped, open))
     return context as Rest & Record<Key, Loaders<Defined>>
   }
 }

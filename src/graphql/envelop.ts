@@ -68,7 +68,7 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
         operation.response = { cache: 'miss', notCached: 'plugin order' }
         // In place of the execution, so that every other plugin's hooks run on a hit too.
         const execute = async (args: ExecutionArgs): Promise<unknown> => {
-          const { hit, keep } = await responses.lookUp(operation, args)
+          const { hit, keep } = await responses.lookUp(operation, args, { execute: executeFn })
           if (hit) return resultOf(hit.data)
           let result: unknown
           try {
@@ -80,7 +80,12 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
         }
         event.setExecuteFn?.(execute as never)
       }
-      return { onExecuteDone: (outcome) => addTrace(operation, outcome) }
+      return {
+        onExecuteDone(outcome) {
+          operation.hasEnded = !isAsyncIterable(outcome.result)
+          addTrace(operation, outcome)
+        },
+      }
     },
     onSubscribe(event) {
       const operation = start(event, false)

@@ -67,6 +67,8 @@ export class Adapter {
 /** One query, mutation or subscription. It puts its loaders on the context, so no other may share that context. */
 export class Operation implements FieldHooks {
   hasMutated = false
+  /** Set by a server whose next operation may have the same context. */
+  hasEnded = false
   /** The loaders of the latest execution. */
   loaders: AnyLoaders | undefined
   /** For the trace, if responses are cached. */
@@ -85,19 +87,16 @@ export class Operation implements FieldHooks {
   ) {
     this.context = context as Bag
     this.reads = notesReads ? new ReadSet() : undefined
-    // A resolver runs a query of its own. Either may then read through the other's loaders.
-    const outer = this.context[HOOKS]
-    if (outer instanceof Operation) for (const { reads } of [outer, this]) reads?.distrust('other loaders')
     this.live = loadersByTick(adapter.cache, async () =>
       this.open({ read: this.read(), onEvent: this.listener(undefined), maxStaleness: 0 }),
     )
-    adapter.slot.put(this.context, this.live)
+    this.put(this.live, 'operation')
     this.context[HOOKS] = this
   }
 
   /** Catches up, and gives the context new loaders for one execution. */
   async begin(when: 'operation' | 'event' = 'operation'): Promise<void> {
-    const { cache, slot } = this.adapter
+    const { cache } = this.adapter
     const maxStaleness = when === 'event' ? 0 : undefined
     const tracer = this.isTraced() ? new Tracer(internalsOf(cache).clock) : undefined
     const read = this.read()
@@ -105,7 +104,7 @@ export class Operation implements FieldHooks {
     const given =
       onEvent || read !== undefined || maxStaleness === 0 ? { read, onEvent, maxStaleness } : undefined
     this.loaders = await this.open(given)
-    slot.put(this.context, this.loaders, when)
+    this.put(this.loaders, when)
     this.tracer = tracer
   }
 
@@ -148,8 +147,16 @@ export class Operation implements FieldHooks {
         await this.begin('event')
         return event
       },
-      () => this.adapter.slot.put(this.context, this.live, 'event'),
+      () => this.put(this.live, 'event'),
     )
+  }
+
+  private put(loaders: AnyLoaders, when: 'operation' | 'event'): void {
+    // As when a resolver runs a query of its own. Either operation may then read through the other's loaders.
+    const other = this.context[HOOKS]
+    if (other !== this && other instanceof Operation && !other.hasEnded)
+      for (const { reads } of [other, this]) reads?.distrust('other loaders')
+    this.adapter.slot.put(this.context, loaders, when)
   }
 
   private async open(options: object | undefined): Promise<AnyLoaders> {

@@ -58,6 +58,14 @@ export interface ServerKind {
   prepareAudit?(args: ExecutionArgs, note: unknown): void
 }
 
+/** How the server would execute one operation. */
+interface Engine {
+  /** Any state of the server that belongs in the key. */
+  readonly setting?: string
+  /** For the audit. Default: that of graphql-js. */
+  readonly execute?: (args: ExecutionArgs) => unknown
+}
+
 /** What a document's operation needs only once: why it is never cached, or the hash of its text. */
 type Shape = { readonly notCached: string } | { readonly hash: string }
 
@@ -107,11 +115,8 @@ export class Responses {
     return store
   }
 
-  /**
-   * Call it once the operation has begun, and before any resolver runs. `setting` is any state of the server that
-   * belongs in the key. It does not throw for a client's input.
-   */
-  async lookUp(operation: Operation, args: ExecutionArgs, setting = ''): Promise<Lookup> {
+  /** Call it once the operation has begun, and before any resolver runs. It does not throw for a client's input. */
+  async lookUp(operation: Operation, args: ExecutionArgs, engine: Engine): Promise<Lookup> {
     const settle = (cache: 'hit' | 'miss', notCached?: string): Lookup => {
       operation.stopNotingReads()
       operation.response = { cache, ...(notCached && { notCached }) }
@@ -123,7 +128,7 @@ export class Responses {
     // A plugin that runs the execution twice finds no reads the second time.
     if (this.isStopped || !reads) return skip('plugin order')
     if (request.mode !== 'cache-first') return skip('read mode')
-    const found = this.keyOf(args, setting)
+    const found = this.keyOf(args, engine.setting ?? '')
     if ('notCached' in found) return skip(found.notCached)
 
     const store = this.prepare(args.schema)
@@ -133,7 +138,7 @@ export class Responses {
       if (!ended) break
       await ended
     }
-    const kept = store.find(key, request, (note) => this.runAgain(args, note))
+    const kept = store.find(key, request, (note) => this.runAgain(args, note, engine))
     if (kept) return { ...settle('hit'), hit: kept }
     const keep = store.record(key, request, reads)
     if (!keep) return skip('first sight')
@@ -203,16 +208,17 @@ export class Responses {
   }
 
   /** For the audit: the data of the query as the sources have it now, or `undefined` if that is not known. */
-  private async runAgain(args: ExecutionArgs, note: unknown): Promise<unknown> {
+  private async runAgain(args: ExecutionArgs, note: unknown, engine: Engine): Promise<unknown> {
     const { cache, slot } = this.adapter
     const contextValue = slot.separate(args.contextValue)
     const loaders = await cache.forRequest(contextValue, { read: 'source-only' })
     // As stray reads, they would keep other responses from being cached.
     Object.assign(stateOf(loaders), { reads: undefined, isAudit: true })
     slot.put(contextValue, loaders)
-    const own = { ...args, contextValue }
+    // The request's signal may have aborted by now.
+    const own = { ...args, contextValue, signal: undefined }
     this.server.prepareAudit?.(own, note)
-    const result = await execute(own)
+    const result = Object(await (engine.execute ?? execute)(own))
     const json = flawOf(result) ? undefined : jsonOf(result.data, 'output')
     return json && JSON.parse(json)
   }

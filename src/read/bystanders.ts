@@ -42,10 +42,16 @@ export async function sortOutFailure(
 
   const failGroup = (group: Group, failureOf: (ask: Ask) => Failure | undefined): void => {
     for (const [ask, waiters] of group) {
-      // Another group's fetch may have answered them meanwhile.
-      const isWaiting = isRefresh ? failed.has(ask) : read.joinersOf(ask).length > 0
+      // Another group's fetch may have answered them meanwhile, and a retry may have sent some back.
+      const waiting = new Set(isRefresh ? (failed.has(ask) ? waiters : []) : read.joinersOf(ask))
       const failure = failureOf(ask)
-      if (isWaiting && failure) fail(ask, waiters, failure, isRefresh)
+      if (failure)
+        fail(
+          ask,
+          waiters.filter((waiter) => waiting.has(waiter)),
+          failure,
+          isRefresh,
+        )
     }
   }
 

@@ -20,11 +20,10 @@ function isJson(value: unknown, role: 'input' | 'output', depth: number): boolea
     return typeof value === 'string' || typeof value === 'boolean' || Number.isFinite(value)
   if (value === null) return true
   if (depth > MAX_DEPTH) return false
+  const { toJSON } = value as { toJSON?: unknown }
+  if (typeof toJSON === 'function') return role === 'output' && isJson(toJSON.call(value), role, depth + 1)
   if (Array.isArray(value)) return value.every((item) => isJson(item, role, depth + 1))
-  if (!isPlainObject(value)) {
-    const hasJson = role === 'output' && typeof Object(value).toJSON === 'function'
-    return hasJson && isJson(Object(value).toJSON(), role, depth + 1)
-  }
+  if (!isPlainObject(value)) return false
   // Query builders use symbols as operators.
   if (role === 'input' && Object.getOwnPropertySymbols(value).length > 0) return false
   for (const name in value) if (!isJson(value[name], role, depth + 1)) return false

@@ -1,3 +1,4 @@
+import { apolloContext } from 'freshloader/apollo'
 import { liveLoaders } from 'freshloader/graphql'
 import { parse } from 'graphql'
 import { describe, expect, test } from 'vitest'
@@ -40,7 +41,25 @@ test.each([
   expect(await aroundWrite(made, 'me')).toEqual(FOLLOWED)
 })
 
-test('so is what a resolver reads through loaders that a plugin kept from before the operation', async () => {
+test.each([
+  ['earlier', REFUSED],
+  ['plugins', FOLLOWED],
+])('what a plugin in %s reads from apolloContext leaves no response stale', async (place, expected) => {
+  const plugin = { requestDidStart: ({ contextValue }) => loadViewer(contextValue) }
+  const start = (cache, schema, options, context) =>
+    apollo(
+      cache,
+      schema,
+      options,
+      apolloContext(cache, () => context),
+      { [place]: [plugin] },
+    )
+  const made = await setUp(start)
+  made.probes.me = ({ me }) => me.name
+  expect(await aroundWrite(made, 'me')).toEqual(expected)
+})
+
+test('an input may be what a resolver reads through loaders that a plugin kept from before the operation', async () => {
   const plugin = {
     requestDidStart: async ({ contextValue }) =>
       void Object.assign(contextValue, { kept: contextValue.loaders }),
@@ -102,6 +121,13 @@ describe.each([
     expect([(await cache.peek('user', 2)).status, (await ask(query)).user.name]).toEqual(['hit', 'v2'])
   })
 
+  test('any object with toJSON is kept as its JSON', async () => {
+    const { probes, probe } = await setUp(start)
+    probes.plain = () => ({ toJSON: () => 'text' })
+    await probe('plain')
+    expect(await probe('plain')).toEqual({ probe: 'text', cache: 'hit' })
+  })
+
   test('a key "$" in JSON is data, and counts towards the size', async () => {
     const { probes, probe } = await setUp(start, { cacheOptions: { limits: { maxValueBytes: 4000 } } })
     const odd = { $: 'Buffer', v: { toString: 1 } }
@@ -133,4 +159,12 @@ test.each([
   }
   made.probes.inner = async ({ outer }) => (await outer.user.get(1)).name
   expect(await aroundWrite(made, 'nested')).toEqual(REFUSED)
+})
+
+test('operations that take turns on one context, as on a socket, are cached', async () => {
+  const { cache, schema, seen } = await setUp(yoga)
+  const { execute } = cachingEnvelop(cache, schema)()
+  const args = { schema, document: parse(NAME), contextValue: {} }
+  for (const _ of [1, 2, 3]) expect((await execute(args)).data).toEqual({ user: { name: 'v1' } })
+  expect(seen.runs).toBe(1)
 })

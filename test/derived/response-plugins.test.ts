@@ -1,6 +1,7 @@
 import { buildSchema, execute } from 'graphql'
 import { describe, expect, test } from 'vitest'
 import { apollo, yoga } from '../graphql/servers.js'
+import { flush } from '../support/clock.js'
 import { local } from '../support/local.js'
 import { NAME, setUp } from './responder.js'
 
@@ -35,6 +36,11 @@ describe('on Apollo', () => {
     test.each([
       ['edits the data', ({ body }) => Object.assign(body.singleResult.data.user, { name: 'hidden' })],
       [
+        'edits it after a wait',
+        (response) =>
+          flush().then(() => Object.assign(response.body.singleResult.data.user, { name: 'hidden' })),
+      ],
+      [
         'replaces the body',
         (response) =>
           Object.assign(response, {
@@ -58,6 +64,17 @@ describe('on Apollo', () => {
       const { ask } = await setUpWith(({ body }) => JSON.stringify(body))
       expect([(await ask(NAME)).cache, (await ask(NAME)).cache]).toEqual(['miss', 'hit'])
     })
+  })
+
+  test('an earlier plugin’s extensions in willSendResponse are its own on a miss and on a hit', async () => {
+    let count = 0
+    const willSendResponse = async ({ response }) => {
+      response.body.singleResult.extensions = { count: ++count }
+    }
+    const earlier = [{ requestDidStart: async () => ({ willSendResponse }) }]
+    const { server, seen } = await setUp(apollo, { config: { earlier } })
+    const extensions = [(await server.run(NAME)).extensions, (await server.run(NAME)).extensions]
+    expect([extensions, seen.runs]).toMatchObject([[{ count: 1 }, { count: 2 }], 1])
   })
 
   test.each([
@@ -99,6 +116,20 @@ describe('on Yoga', () => {
     }
     const { ask } = await setUp(yoga, { config: { earlier: [replace], plugins: [wrap] } })
     expect([(await ask(NAME)).cache, (await ask(NAME)).cache, wrapped]).toEqual(['miss', 'hit', 2])
+  })
+
+  test('the audit runs a query through an earlier plugin’s executor', async () => {
+    const hide = { onExecute: ({ setExecuteFn }) => setExecuteFn(() => ({ data: { user: null } })) }
+    const { world, cache, ask } = await setUp(yoga, {
+      cacheOptions: { audit: 1 },
+      config: { earlier: [hide] },
+    })
+    const verdicts = []
+    cache.observe((event) => event.type === 'audit' && verdicts.push(event.outcome))
+    await ask(NAME)
+    await ask(NAME)
+    await cache.audited()
+    expect([verdicts, world.errors]).toEqual([['fresh'], []])
   })
 
   test('the trace says when a later executor has taken the place of the cache', async () => {

@@ -41,7 +41,10 @@ export async function apollo(cache, schema, options = {}, context = {}, { earlie
   })
   await server.start()
   onTestFinished(() => server.stop())
-  const handler = express().use(express.json(), expressMiddleware(server, { context: async () => context }))
+  const handler = express().use(
+    express.json(),
+    expressMiddleware(server, { context: typeof context === 'function' ? context : async () => context }),
+  )
   const execute = async (body) =>
     (await server.executeOperation(body, { contextValue: context })).body.singleResult
   return { ...(await listen(handler)), execute }
