@@ -43,15 +43,11 @@ export async function sortOutFailure(
   const failGroup = (group: Group, failureOf: (ask: Ask) => Failure | undefined): void => {
     for (const [ask, waiters] of group) {
       // Another group's fetch may have answered them meanwhile, and a retry may have sent some back.
-      const waiting = new Set(isRefresh ? (failed.has(ask) ? waiters : []) : read.joinersOf(ask))
+      const waiting = waiters.filter((waiter) =>
+        isRefresh ? failed.has(ask) : read.joinersOf(ask).has(waiter),
+      )
       const failure = failureOf(ask)
-      if (failure)
-        fail(
-          ask,
-          waiters.filter((waiter) => waiting.has(waiter)),
-          failure,
-          isRefresh,
-        )
+      if (failure) fail(ask, waiting, failure, isRefresh)
     }
   }
 

@@ -1,10 +1,12 @@
-import { NONE, obtain } from '../collections.js'
+import { obtain } from '../collections.js'
 import { holdsFor } from '../definition/ids.js'
 import { nameOf } from '../definition/variant.js'
 import type { Fill } from '../fill/copier.js'
 import type { Checkpoint, Guard } from '../invalidation/guard.js'
 import type { Cached } from '../memory/entry.js'
 import type { Ask, Batch } from './batch.js'
+
+const NOBODY: ReadonlySet<Ask> = new Set()
 
 /** Some asks of one batch on their way to the store and the source. Asks of other batches join it by key. */
 export class PendingRead implements Checkpoint {
@@ -15,7 +17,7 @@ export class PendingRead implements Checkpoint {
   staleValues: Map<string, Cached> | undefined = undefined
   /** True once it has outlasted `staleIfError.slowAfter`. */
   isSlow = false
-  private joiners: Map<string, Ask[]> | undefined = undefined
+  private joiners: Map<string, Set<Ask>> | undefined = undefined
 
   constructor(
     private readonly guard: Guard,
@@ -37,12 +39,12 @@ export class PendingRead implements Checkpoint {
   join(ask: Ask): boolean {
     if (ask.readsAlone || !ask.batch.request.canUse(this) || this.isOvertaken(ask.key)) return false
     this.joiners ??= new Map()
-    obtain(this.joiners, ask.key, () => []).push(ask)
+    obtain(this.joiners, ask.key, () => new Set<Ask>()).add(ask)
     return true
   }
 
-  joinersOf({ key }: Ask): readonly Ask[] {
-    return this.joiners?.get(key) ?? NONE
+  joinersOf({ key }: Ask): ReadonlySet<Ask> {
+    return this.joiners?.get(key) ?? NOBODY
   }
 
   /** One of the read's own asks, and those that joined it. */
@@ -54,7 +56,7 @@ export class PendingRead implements Checkpoint {
   resolve(ask: Ask, from: 'store' | 'source', cached: Fill): void {
     const { stale, spoiltBy } = cached.inputs ?? {}
     ask.answer(from, cached, stale)
-    if (this.joinersOf(ask).length === 0) return
+    if (this.joinersOf(ask).size === 0) return
     this.sendBackLate(ask, cached)
     for (const joiner of this.joinersOf(ask)) {
       // A derived value can be made from a failure that another ID of its request caused, and quote that ID.
@@ -70,14 +72,16 @@ export class PendingRead implements Checkpoint {
    * A derived result can also be older than its read. Those joiners leave, and are read again.
    */
   sendBackLate(ask: Ask, result: Pick<Cached, 'dependencies' | 'asOf'>): void {
+    const joiners = this.joiners?.get(ask.key)
+    if (!joiners) return
     const isOvertaken = this.isOvertaken(ask.key, result.dependencies)
-    const inTime = this.joinersOf(ask).filter((joiner) => {
+    for (const joiner of joiners) {
       const { position, request } = joiner.batch
-      if (request.canUse(result) && !(isOvertaken && position > this.position)) return true
+      const isTooLate = isOvertaken && position > this.position
+      if (!isTooLate && request.canUse(result)) continue
+      joiners.delete(joiner)
       joiner.sendBack()
-      return false
-    })
-    this.joiners?.set(ask.key, inTime)
+    }
   }
 }
 
