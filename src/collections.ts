@@ -49,3 +49,8 @@ export const NONE: readonly never[] = Object.freeze([])
 export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null
 }
+
+/** The descriptor of a property that plain assignment would make. */
+export function ordinary(value: unknown): PropertyDescriptor {
+  return { value, writable: true, enumerable: true, configurable: true }
+}

@@ -5,11 +5,11 @@ import type {
   GraphQLRequestExecutionListener,
   GraphQLResponse,
 } from '@apollo/server'
-import type { ExecutionArgs } from 'graphql'
+import { type ExecutionArgs, execute } from 'graphql'
+import { ordinary } from '../collections.js'
 import { jsonOf } from '../values/json.js'
-import { ordinary } from '../values/shared-json.js'
 import type { Operation } from './operation.js'
-import type { Lookup, Responses, ServerKind } from './responses.js'
+import type { Lookup, Responses } from './responses.js'
 
 /** Apollo leaves these on the context for its wrappers of resolvers, if a plugin has a `willResolveField`. */
 const FIELD_RESOLVER = 'apolloServerUserFieldResolver'
@@ -25,7 +25,7 @@ const ANSWERED_LATER =
 interface Note {
   readonly policy: object
   readonly rootValue: unknown
-  readonly onContext: object
+  readonly onContext: object | undefined
 }
 
 const ignore = (): void => {}
@@ -36,13 +36,10 @@ const cacheControl = {
 }
 const addCacheControl = ({ info }: { info: object }): void => void Object.assign(info, { cacheControl })
 
-export const APOLLO: ServerKind = {
-  keepsText: false,
-  prepareAudit(args, note) {
-    const { rootValue, onContext } = note as Note
-    args.rootValue = rootValue
-    Object.assign(args.contextValue as object, onContext)
-  },
+function executeForAudit(args: ExecutionArgs, note: unknown): unknown {
+  const { rootValue, onContext } = note as Note
+  Object.assign(args.contextValue as object, onContext)
+  return execute({ ...args, rootValue })
 }
 
 /** One Apollo request's part in caching responses. Its methods are called from the hooks of the same names. */
@@ -64,6 +61,7 @@ export class ApolloResponse {
     // A plugin may have set a cache policy for this request, and the response's own is worked out from that.
     this.lookup = await this.responses.lookUp(this.operation, args, {
       setting: `${policy.maxAge} ${policy.scope}`,
+      execute: executeForAudit,
     })
     const { hit } = this.lookup
     if (!hit) return null
@@ -81,6 +79,7 @@ export class ApolloResponse {
     const keep = this.lookup?.keep
     this.finish = ignore
     if (!keep) return undefined
+    const { isAudited } = this.responses
     const watch = new BodyWatch(response)
     let rootValue: unknown
     let ended: { note: Note; extensions: unknown } | undefined
@@ -98,7 +97,7 @@ export class ApolloResponse {
     }
     return {
       // Only for the audit, because it makes Apollo wrap every field.
-      ...(this.responses.isAudited && {
+      ...(isAudited && {
         willResolveField({ info }) {
           rootValue = info.rootValue
         },
@@ -109,7 +108,8 @@ export class ApolloResponse {
         await undefined
         if (error) return
         const { maxAge, scope } = overallCachePolicy
-        const note = { policy: { maxAge, scope }, rootValue, onContext: auditContextOf(contextValue) }
+        const onContext = isAudited ? auditContextOf(contextValue) : undefined
+        const note = { policy: { maxAge, scope }, rootValue, onContext }
         ended = { note, extensions: Object(watch.body).singleResult?.extensions }
       },
     }

@@ -6,7 +6,7 @@ import type { Definitions } from '../definition/loader-types.js'
 import type { Loaders } from '../definition/request-types.js'
 import { StrayReads } from '../fill/stray-reads.js'
 import { stateOf } from '../request/for-request.js'
-import { APOLLO, ApolloResponse, EARLY_READS, fieldResolverOf } from './apollo-responses.js'
+import { ApolloResponse, EARLY_READS, fieldResolverOf } from './apollo-responses.js'
 import { checkContextKey, LoadersSlot } from './context.js'
 import { refuseGateway, reportSkippedRules } from './federation.js'
 import { hasBareMutation } from './hook-schema.js'
@@ -34,7 +34,7 @@ export function apolloPlugin<
   const place = { path: 'apolloPlugin options' }
   const { responses: given, ...settings } = checkPluginOptions(options, place)
   const adapter = new Adapter(cache, settings)
-  const responses = given && new Responses(adapter, given, APOLLO)
+  const responses = given && new Responses(adapter, given, { keepsText: false })
   // Asking Apollo for it makes Apollo wrap every field of the schema, which slows queries too.
   let needsFieldResolver = false
   return {

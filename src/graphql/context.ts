@@ -1,4 +1,5 @@
 import { internalsOf } from '../cache/internals.js'
+import { ordinary } from '../collections.js'
 import { expecting, optional } from '../definition/check.js'
 import { FreshloaderError, kindOf, quote } from '../errors.js'
 import { HOOKS } from './hook-schema.js'
@@ -42,14 +43,7 @@ export class LoadersSlot {
     const shown = theirs ? overlay(theirs, loaders, (name) => ours.has(name as string)) : loaders
     replaced.set(shown, theirs)
     // A class may have only a getter for it.
-    if (!Reflect.set(context, this.key, shown)) {
-      Object.defineProperty(context, this.key, {
-        value: shown,
-        writable: true,
-        enumerable: true,
-        configurable: true,
-      })
-    }
+    if (!Reflect.set(context, this.key, shown)) Object.defineProperty(context, this.key, ordinary(shown))
     context[CONTEXT_KEY] = this.key
   }
 

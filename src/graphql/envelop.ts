@@ -68,7 +68,9 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
         operation.response = { cache: 'miss', notCached: 'plugin order' }
         // In place of the execution, so that every other plugin's hooks run on a hit too.
         const execute = async (args: ExecutionArgs): Promise<unknown> => {
-          const { hit, keep } = await responses.lookUp(operation, args, { execute: executeFn })
+          const { hit, keep } = await responses.lookUp(operation, args, {
+            execute: (again) => executeFn(again),
+          })
           if (hit) return resultOf(hit.data)
           let result: unknown
           try {

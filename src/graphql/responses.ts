@@ -1,7 +1,6 @@
 import {
   type DocumentNode,
   type ExecutionArgs,
-  execute,
   type GraphQLSchema,
   getOperationAST,
   Kind,
@@ -44,26 +43,22 @@ const MOST_WAITS = 2
 
 type Settings = NonNullable<ReturnType<typeof checkResponses>>
 
-/** What a server does with an operation. With `hit` it has the answer. With `keep` it runs the query, and passes the result or else why it has none to keep. */
+/**
+ * What a server does with an operation. With `hit` it has the answer. With `keep` it runs the query, and passes the
+ * result or else why it has none to keep.
+ */
 export interface Lookup {
   /** `note` is what `keep` was given. */
   readonly hit?: { readonly data: SharedJson; readonly note: unknown }
   readonly keep?: (result: object | string, note?: unknown) => void
 }
 
-export interface ServerKind {
-  /** Whether it can send a response's text as it is. */
-  readonly keepsText: boolean
-  /** Adds to the audit's own arguments and context what the server gives to a real execution. */
-  prepareAudit?(args: ExecutionArgs, note: unknown): void
-}
-
 /** How the server would execute one operation. */
 interface Engine {
   /** Any state of the server that belongs in the key. */
   readonly setting?: string
-  /** For the audit. Default: that of graphql-js. */
-  readonly execute?: (args: ExecutionArgs) => unknown
+  /** For the audit, which gives it a context of its own. `note` is what `keep` was given. */
+  readonly execute: (args: ExecutionArgs, note: unknown) => unknown
 }
 
 /** What a document's operation needs only once: why it is never cached, or the hash of its text. */
@@ -80,7 +75,8 @@ export class Responses {
   constructor(
     private readonly adapter: Adapter,
     private readonly settings: Settings,
-    private readonly server: ServerKind,
+    /** `keepsText` says that the server can send a response's text as it is. */
+    private readonly server: { readonly keepsText: boolean },
   ) {
     this.internals = internalsOf(adapter.cache)
     if (this.internals.memory.partitions.size === 0) {
@@ -117,12 +113,14 @@ export class Responses {
 
   /** Call it once the operation has begun, and before any resolver runs. It does not throw for a client's input. */
   async lookUp(operation: Operation, args: ExecutionArgs, engine: Engine): Promise<Lookup> {
-    const settle = (cache: 'hit' | 'miss', notCached?: string): Lookup => {
+    const settle = (cache: 'hit' | 'miss', notCached?: string): void => {
       operation.stopNotingReads()
       operation.response = { cache, ...(notCached && { notCached }) }
+    }
+    const skip = (notCached: string): Lookup => {
+      settle('miss', notCached)
       return {}
     }
-    const skip = (notCached: string): Lookup => settle('miss', notCached)
     const { reads } = operation
     const request = stateOf(operation.loaders)
     // A plugin that runs the execution twice finds no reads the second time.
@@ -139,7 +137,10 @@ export class Responses {
       await ended
     }
     const kept = store.find(key, request, (note) => this.runAgain(args, note, engine))
-    if (kept) return { ...settle('hit'), hit: kept }
+    if (kept) {
+      settle('hit')
+      return { hit: kept }
+    }
     const keep = store.record(key, request, reads)
     if (!keep) return skip('first sight')
     operation.response = { cache: 'miss', notCached: 'errors' }
@@ -217,8 +218,7 @@ export class Responses {
     slot.put(contextValue, loaders)
     // The request's signal may have aborted by now.
     const own = { ...args, contextValue, signal: undefined }
-    this.server.prepareAudit?.(own, note)
-    const result = Object(await (engine.execute ?? execute)(own))
+    const result = Object(await engine.execute(own, note))
     const json = flawOf(result) ? undefined : jsonOf(result.data, 'output')
     return json && JSON.parse(json)
   }

@@ -1,4 +1,4 @@
-import { isObject, obtain } from '../collections.js'
+import { isObject, obtain, ordinary } from '../collections.js'
 import { sizeOf } from './size.js'
 import { copyOfTree } from './template.js'
 
@@ -94,10 +94,6 @@ export class SharedJson {
     obtain(this.sealed, view, () => new Map()).set(name, value)
     return value
   }
-}
-
-export function ordinary(value: unknown): PropertyDescriptor {
-  return { value, writable: true, enumerable: true, configurable: true }
 }
 
 function deepFreeze<Value>(value: Value): Value {

@@ -5,11 +5,9 @@ import { gate } from '../support/gate.js'
 import { local, read, readMany } from '../support/local.js'
 import { table, users } from '../support/source.js'
 import { embeddedWorld } from '../support/world.js'
+import { over } from './over.js'
 
 const outcomeOf = (promise) => promise.catch((error) => error.code ?? error.message)
-
-/** `inner` once more, as a derived loader. */
-const over = (inner) => defineLoader({ uses: { inner }, derive: (id, { loaders }) => loaders.inner.get(id) })
 
 describe.each(['derive', 'tags'])('a failure of %s that comes from an input', (where) => {
   function setUp() {

@@ -5,6 +5,7 @@ import { gate } from '../support/gate.js'
 import { local, read, readMany } from '../support/local.js'
 import { users } from '../support/source.js'
 import { embeddedWorld } from '../support/world.js'
+import { over } from './over.js'
 
 test('a new version of an input reaches the derived loader', async () => {
   const world = embeddedWorld()
@@ -172,9 +173,6 @@ test('100 IDs make one batch on the second level when half of the first is warm'
   await readMany(cache, 'lead', ids)
   expect(people.calls).toEqual([ids])
 })
-
-const over = (input, options = {}) =>
-  defineLoader({ uses: { input }, derive: (id, { loaders }) => loaders.input.get(id), ...options })
 
 test.each([
   ['stays out of it', {}, 'absent'],
