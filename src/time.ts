@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks'
 
 /** The cache's only source of time. Replace it in tests. */
 export interface Clock {
-  /** Milliseconds from any fixed origin. Never compared with another server's. */
+  /** Milliseconds from any fixed origin, including time spent suspended. Never compared with another server's. */
   now(): number
   /** Calls back once after `ms` and returns a function that cancels. A background timer lets the process exit. */
   schedule(callback: () => void, ms: number, kind: 'awaited' | 'background'): () => void
@@ -10,13 +10,37 @@ export interface Clock {
 
 const LONGEST_TIMER = 2 ** 31 - 1
 
-export const systemClock: Clock = {
+/** Never jumps ahead, but may stand still while the machine is suspended. For a wait that must not end early. */
+export const steadyClock: Clock = {
   now: () => performance.now(),
   schedule(callback, ms, kind) {
     const timer = setTimeout(callback, Math.min(ms, LONGEST_TIMER))
     if (kind === 'background') timer.unref()
     return () => clearTimeout(timer)
   },
+}
+
+/** More than the rounding of `Date.now`. */
+const CLOCK_NOISE_MS = 2
+let wallLead = Date.now() - performance.now()
+let suspendedFor = 0
+
+/**
+ * The steady clock, plus every leap that the wall clock has made ahead of it. So a suspension counts towards every
+ * age. Setting the wall clock forward only makes things expire early, and setting it back changes nothing.
+ */
+export const systemClock: Clock = {
+  now() {
+    const before = performance.now()
+    const wall = Date.now()
+    if (Math.abs(wall - before - wallLead) <= CLOCK_NOISE_MS) return before + suspendedFor
+    // The wall clock was read between these two readings, so a pause of the process is not taken for a leap.
+    const after = performance.now()
+    suspendedFor += Math.max(0, wall - after - wallLead)
+    wallLead = Math.min(Math.max(wallLead, wall - after), wall - before + 1)
+    return after + suspendedFor
+  },
+  schedule: steadyClock.schedule,
 }
 
 export function sleep(clock: Clock, ms: number): Promise<void> {

@@ -1,7 +1,7 @@
-import { randomUUID } from 'node:crypto'
 import { callback, positiveDuration, text } from '../definition/check.js'
 import type { Runtime } from '../runtime.js'
 import type { StoreClient } from '../store/client.js'
+import { uniqueName } from '../unique-name.js'
 import type { Cache, HeldLock } from './types.js'
 
 const TTL = { path: 'the TTL of a lock' }
@@ -11,7 +11,7 @@ export function locks({ clock, shutdown }: Runtime, store: StoreClient): Pick<Ca
   const tryLock: Cache['tryLock'] = async (given, ttl) => {
     shutdown.assertOpen()
     const name = text(given, { path: 'the name of a lock' })
-    const owner = randomUUID()
+    const owner = uniqueName()
     const release = (): Promise<boolean> => store.unlock(name, owner)
     const isTaken = await store.lock(name, owner, positiveDuration(ttl, TTL)).catch((error) => {
       // A call that timed out may still take the lock.

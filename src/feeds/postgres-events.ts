@@ -1,5 +1,5 @@
-import { randomBytes } from 'node:crypto'
 import { callback, expecting } from '../definition/check.js'
+import { uniqueName } from '../unique-name.js'
 import type { Connection, EventFeed, Sink } from './event-source.js'
 
 /** The part of a `pg.Client` that `postgresEvents` uses. */
@@ -54,7 +54,7 @@ function listen(
   sink: Sink<string>,
 ): Connection {
   // Probes have a channel of their own, so that no other listener takes one for an event.
-  const probeChannel = `freshloader_${randomBytes(12).toString('hex')}`
+  const probeChannel = `freshloader_${uniqueName()}`
   const probes = new Map<string | undefined, () => void>()
   const given = newClient()
   const listener = open(given, sink.broke)

@@ -1,8 +1,9 @@
-import { createHash, randomUUID } from 'node:crypto'
+import { createHash } from 'node:crypto'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Runtime } from '../runtime.js'
 import type { StoreClient } from '../store/client.js'
 import { backoffDelay, sleep, systemClock } from '../time.js'
+import { uniqueName } from '../unique-name.js'
 
 // These times pass on the system's clock. They are spent waiting for other processes, which no injected clock moves.
 const ASK_EVERY_MS = 50
@@ -145,7 +146,7 @@ export class Presence {
 
   /** A lock can only be looked at by trying to take it. */
   private async isRaised(flag: string): Promise<boolean> {
-    const owner = randomUUID()
+    const owner = uniqueName()
     if (!(await this.raise(flag, PATIENCE_MS, owner))) return true
     await this.lower(flag, owner)
     return false

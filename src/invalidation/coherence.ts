@@ -1,9 +1,9 @@
-import { randomBytes } from 'node:crypto'
 import { ANY_MISSING } from '../definition/ids.js'
 import { FreshloaderError, quote } from '../errors.js'
 import type { Memory } from '../memory/memory.js'
 import type { Runtime } from '../runtime.js'
 import type { StoreClient } from '../store/client.js'
+import { uniqueName } from '../unique-name.js'
 import { EVERYTHING, isWide, loaderNameIn } from '../values/subjects.js'
 import { Guard } from './guard.js'
 import { LogReader } from './log-reader.js'
@@ -22,7 +22,6 @@ export class Coherence {
   /** This server's invalidations that are on their way to the store. */
   private readonly sending = new Set<readonly string[]>()
   private deliveries = 0
-  private readonly origin = randomBytes(9).toString('base64url')
 
   constructor(
     private readonly runtime: Runtime,
@@ -30,13 +29,15 @@ export class Coherence {
     private readonly store: StoreClient,
     isResponsive: () => boolean,
   ) {
-    this.log = new LogReader(runtime, store, this.origin, (subjects) => {
+    // Only for operators, who can tell by it which records and permits belong together.
+    const label = uniqueName().slice(0, 8)
+    this.log = new LogReader(runtime, store, label, (subjects) => {
       this.drop(subjects, 'remote')
       if (store.cursor !== undefined) this.announce(subjects, 'remote')
     })
     this.outbox = new Outbox(runtime, (subjects) => this.deliver(subjects), isResponsive)
     const { catchUp, store: shared } = runtime.settings
-    this.permits = catchUp === 'push' && shared ? new Permits(runtime, this.log, this.origin) : undefined
+    this.permits = catchUp === 'push' && shared ? new Permits(runtime, this.log, label) : undefined
   }
 
   /** False while the store may hold entries that are stale for this server. */
@@ -114,9 +115,9 @@ export class Coherence {
 
   private async deliver(subjects: readonly string[]): Promise<void> {
     await this.store.invalidate({
-      origin: this.origin,
+      origin: this.log.newOrigin(subjects),
       subjects,
-      ...(this.permits && { waitsForUnlisted: true }),
+      ...(this.permits && { waitsForUnlisted: true, ownHolder: this.permits.holderName() }),
     })
     // A store may honour whole-loader invalidations only up to the reader's cursor, so move it past ours.
     if (subjects.some(isWide)) await this.log.catchUp()

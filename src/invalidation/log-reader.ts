@@ -3,13 +3,17 @@ import type { Runtime } from '../runtime.js'
 import type { StoreClient } from '../store/client.js'
 import type { Holder, Permit, PushPage } from '../store/permits.js'
 import { afterTick, afterTurn } from '../time.js'
+import { uniqueName } from '../unique-name.js'
 import { EVERYTHING } from '../values/subjects.js'
 
 /** Past this many pages, writers are outrunning us. Dropping memory is then the only way to catch up. */
 const MAX_PAGES = 200
+/** An own record that is forgotten before it is read is applied once more, which is harmless. */
+const ORIGINS_KEPT = 1000
 
 /** Asks for a permit. The catch-up leaves the store's answer here, once it has applied the log. */
 export interface Bid extends Holder {
+  name: string
   permit: PushPage['permit']
 }
 
@@ -26,6 +30,7 @@ export class LogReader {
   private running: Promise<void> | undefined
   private bid: Bid | undefined
   private waiting: ((ok: boolean) => void)[] = []
+  private readonly ownOrigins = new Set<string>()
 
   /** Runs work a moment later. A read of a real store waits a whole turn, for more requests to share it. */
   private readonly defer: (work: () => void) => void
@@ -33,11 +38,22 @@ export class LogReader {
   constructor(
     private readonly runtime: Runtime,
     private readonly store: StoreClient,
-    /** Names this cache in the log. Its own records are skipped, because it has applied them already. */
-    private readonly origin: string,
+    private readonly label: string,
     private readonly onInvalidated: (subjects: readonly string[]) => void,
   ) {
     this.defer = runtime.settings.store === undefined ? afterTick : afterTurn
+  }
+
+  /**
+   * Names an invalidation that this cache applies itself, so that its records are skipped. One name for the whole
+   * cache would be shared by processes restored from one snapshot, and each would skip the other's records.
+   */
+  newOrigin(subjects: readonly string[]): string {
+    const { ownOrigins } = this
+    const origin = `${this.label}.${uniqueName(subjects)}`
+    if (ownOrigins.add(origin).size > ORIGINS_KEPT)
+      ownOrigins.delete(ownOrigins.values().next().value as string)
+    return origin
   }
 
   /**
@@ -100,7 +116,7 @@ export class LogReader {
   private apply(page: PushPage): void {
     this.records += page.records.length
     this.hasSeenUnmarked ||= page.hasUnmarked === true
-    const { store, origin, onInvalidated } = this
+    const { store, ownOrigins, onInvalidated } = this
     if (page.status === 'gap') onInvalidated([EVERYTHING])
     for (const record of page.records) {
       if (!record) {
@@ -108,7 +124,7 @@ export class LogReader {
         const message =
           'A record of the log could not be read, so memory was dropped. Check who else writes to it.'
         this.runtime.observers.report(new FreshloaderError('CORRUPT_LOG', message))
-      } else if (record.origin !== origin) onInvalidated(record.subjects)
+      } else if (!ownOrigins.has(record.origin)) onInvalidated(record.subjects)
     }
     store.cursor = page.cursor
   }

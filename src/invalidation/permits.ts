@@ -3,6 +3,7 @@ import { FreshloaderError, messageOf } from '../errors.js'
 import type { Runtime } from '../runtime.js'
 import { type Permit, TERM_MS } from '../store/permits.js'
 import { detached } from '../time.js'
+import { uniqueName } from '../unique-name.js'
 import { escapeText } from '../values/keys.js'
 import type { Bid, LogReader } from './log-reader.js'
 
@@ -23,11 +24,9 @@ const REQUESTS_PER_RECORD = { toStart: 3, toKeep: 2 }
 export class Permits {
   /** Made anew after each release, because a release may reach the store late. */
   private bid: Bid | undefined
-  private bids = 0
   private permit: Permit | undefined
   private isRenewing = false
   private askedAt = -Infinity
-  private askedAtWall = -Infinity
   private pausedUntil = -Infinity
   /** The counts of requests and records at the start of this term and of the one before. */
   private counts = { at: -Infinity, requests: 0, records: 0, earlier: { requests: 0, records: 0 } }
@@ -36,7 +35,7 @@ export class Permits {
   constructor(
     private readonly runtime: Runtime,
     private readonly log: LogReader,
-    private readonly origin: string,
+    private readonly label: string,
   ) {
     runtime.shutdown.onClose(() => this.release())
   }
@@ -51,10 +50,17 @@ export class Permits {
     return age < USABLE_MS
   }
 
-  /** A monotonic clock can stand still while the machine is suspended, so the wall clock has a say too. */
+  /**
+   * The name under which this server holds a permit now. A name ends when its permit runs out, because the process
+   * may since have been restored from a snapshot, along with others that know the same name.
+   */
+  holderName(): string | undefined {
+    return this.age(this.runtime.clock.now()) < TERM_MS ? this.bid?.name : undefined
+  }
+
+  /** A clock that has gone backwards proves nothing. */
   private age(now: number): number {
-    const monotonic = now - this.askedAt
-    return monotonic < 0 ? Infinity : Math.max(monotonic, Date.now() - this.askedAtWall)
+    return now < this.askedAt ? Infinity : now - this.askedAt
   }
 
   /** Counts new requests, and says whether they have lately outnumbered the records by enough. */
@@ -79,12 +85,10 @@ export class Permits {
   private async renew(askedAt: number): Promise<void> {
     const { observers, shutdown } = this.runtime
     if (shutdown.isClosed) return
-    const askedAtWall = Date.now()
-    this.bid ??= {
-      name: `${this.origin}/${escapeText(hostname())}/${process.pid}/${++this.bids}`,
-      permit: undefined,
-    }
+    const name = this.holderName() ?? `${this.label}/${escapeText(hostname())}/${process.pid}/${uniqueName()}`
+    this.bid ??= { name, permit: undefined }
     const { bid } = this
+    bid.name = name
     this.isRenewing = true
     const isCaughtUp = await shutdown.track(this.log.catchUp(bid))
     this.isRenewing = false
@@ -102,7 +106,6 @@ export class Permits {
       const isFirst = !this.permit
       this.permit = bid.permit
       this.askedAt = askedAt
-      this.askedAtWall = askedAtWall
       if (isFirst) void this.follow(bid)
     }
   }
@@ -112,7 +115,8 @@ export class Permits {
     try {
       while (this.bid === bid && this.permit) {
         const before = this.log.records
-        const isApplied = await this.log.follow(this.permit)
+        // The bid has a permit under a new name a moment before `renew` takes it.
+        const isApplied = await this.log.follow(typeof bid.permit === 'object' ? bid.permit : this.permit)
         if (this.bid !== bid) return
         const now = clock.now()
         this.noteOldWriter(now)

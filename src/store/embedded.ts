@@ -15,7 +15,7 @@ export interface EmbeddedStoreOptions {
   maxBytes?: number
   /** How many invalidations the log keeps for caches that are behind. Default 1,000. */
   logLength?: number
-  /** Default: the process's monotonic clock. */
+  /** Default: real time. */
   clock?: Clock
 }
 

@@ -9,7 +9,7 @@ export const TERM_MS = 500
 
 /** The third argument of a `catchUp` that asks for a permit. A name is never used again after its release. */
 export interface Holder {
-  /** The origin of the cache's own records, a slash, and text that tells an operator which server it is. */
+  /** Unique, and tells an operator which server it is. It changes after a permit has run out. */
   readonly name: string
 }
 
@@ -34,6 +34,8 @@ export interface PushPage extends LogPage {
 export interface PushRecord extends LogRecord {
   /** Also waits for holders that the store may have lost track of. */
   readonly waitsForUnlisted?: boolean
+  /** The writer's own permit. Its server has applied the record already, and is not waited for. */
+  readonly ownHolder?: string | undefined
 }
 
 /** What `invalidate` resolves with if it had to wait. */
@@ -63,9 +65,8 @@ export class PermitWait {
   ) {
     this.start = clock.now()
     this.unlistedUntil = this.start + (record.waitsForUnlisted ? Math.min(unlistedFor, TERM_MS) : 0)
-    // The writer's own server has applied the record already.
     for (const [name, left] of live) {
-      if (!name.startsWith(`${record.origin}/`)) this.pending.set(name, this.start + Math.min(left, TERM_MS))
+      if (name !== record.ownHolder) this.pending.set(name, this.start + Math.min(left, TERM_MS))
     }
     this.done = new Promise((resolve) => {
       this.finish = resolve

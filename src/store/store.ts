@@ -3,7 +3,7 @@ export const MAX_CALL_SIZE = 500
 
 /** One invalidation. A subject is `loader:id`, a whole `loader`, or `*` for the namespace; see docs/stores.md. */
 export interface LogRecord {
-  /** Names the cache that sent it. No spaces. */
+  /** Names the invalidation, so that the cache that sent it knows it again. No spaces. */
   readonly origin: string
   readonly subjects: readonly string[]
 }

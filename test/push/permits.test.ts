@@ -2,16 +2,14 @@ import { createCache } from 'freshloader'
 import { prometheus } from 'freshloader/prometheus'
 import { withMiddleware } from 'freshloader/store'
 import { Registry } from 'prom-client'
-import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { describe, expect, test } from 'vitest'
 import { flush, ManualClock } from '../support/clock.js'
 import { gate } from '../support/gate.js'
 import { embeddedWorld } from '../support/world.js'
 import { pushFleet } from './holder.js'
 
-/** Both clocks stand still, unless the test moves them. The list of permits is older than a term. */
+/** The clock stands still, unless the test moves it. The list of permits is older than a term. */
 async function setUp(storeOptions = {}) {
-  vi.useFakeTimers({ toFake: ['Date'] })
-  onTestFinished(() => void vi.useRealTimers())
   const clock = new ManualClock()
   const world = embeddedWorld({ clock, ...storeOptions })
   const fleet = pushFleet(world)
@@ -57,12 +55,9 @@ describe('a busy server', () => {
     ])
   })
 
-  test.each([
-    ['its own clock', (clock) => clock.advance(450)],
-    ['the wall clock alone, as after a suspension', () => vi.setSystemTime(Date.now() + 450)],
-  ])('asks again once the term has passed on %s', async (_name, pass) => {
+  test('asks again once the term has passed', async () => {
     const { clock, holder } = await setUp()
-    await pass(clock)
+    await clock.advance(450)
     expect(await holder.skips()).toBe(false)
   })
 

@@ -1,3 +1,4 @@
+import { systemClock } from '../../time.js'
 import type { LogPage } from '../store.js'
 import { type Connection, nonce } from './connection.js'
 import { Refusal, WrongNode } from './failures.js'
@@ -62,7 +63,7 @@ export class Host {
    * likely to be refused as well. It asks Redis once a second, and at once after any failure.
    */
   async assertCanInvalidate(namespace: string): Promise<void> {
-    const now = performance.now()
+    const now = systemClock.now()
     if (now - (this.rehearsedAt.get(namespace) ?? -Infinity) < REHEARSE_EVERY_MS) return
     const stamps = this.connection.isCluster ? [] : sampleKeys(namespace, 1)
     const keys = [scratchKey(namespace), ...stamps]

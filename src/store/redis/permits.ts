@@ -1,5 +1,5 @@
 import { NONE, obtain } from '../../collections.js'
-import { systemClock } from '../../time.js'
+import { steadyClock, systemClock } from '../../time.js'
 import { isWide } from '../../values/subjects.js'
 import {
   type Holder,
@@ -47,6 +47,7 @@ export class RedisPermits {
     }
     this.lines.set(holder, own)
     const field = `a:${holder.name}`
+    const endsBy = systemClock.now() + TERM_MS
     return {
       async follow(cursor) {
         const from = cursor as Cursor
@@ -55,8 +56,10 @@ export class RedisPermits {
         own.acknowledged = applied
         return pageOf(from, await own.line.read(from.position, isNews ? [field, applied] : undefined))
       },
-      release() {
+      async release() {
         own.line.close()
+        // It has run out. If this process was restored from a snapshot, the original may still be using the name.
+        if (systemClock.now() > endsBy) return
         return new Promise((resolve) => {
           // After a term it has run out anyway.
           const cancel = systemClock.schedule(resolve, TERM_MS, 'awaited')
@@ -77,7 +80,7 @@ export class RedisPermits {
     const [list = '', unlistedFor, ...pairs] = listed
     const live = Array.from(fieldsOf(pairs), ([name, left]) => [name, Number(left)] as const)
     const waits = obtain(this.waits, namespace, () => new PermitWaits(this.connection, permitsKey(namespace)))
-    return waits.add(new PermitWait(systemClock, record, live, Number(unlistedFor)), list, position)
+    return waits.add(new PermitWait(steadyClock, record, live, Number(unlistedFor)), list, position)
   }
 }
 
