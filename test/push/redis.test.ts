@@ -29,6 +29,10 @@ const TOPOLOGIES = {
     void client.select(3)
     return client
   },
+  'RESP3 replies': ({ Redis }) =>
+    new Redis({ host: '127.0.0.1', port: redis().port, protocol: 3, replyMapping: 'resp3' }),
+  'Cluster with RESP3 replies': ({ Cluster }) =>
+    new Cluster(cluster.seeds, { redisOptions: { protocol: 3, replyMapping: 'resp3' } }),
   Sentinel: ({ Redis }) => new Redis({ ...group.options, keyPrefix }),
   Cluster: ({ Cluster }) => new Cluster(cluster.seeds, { keyPrefix }),
 }

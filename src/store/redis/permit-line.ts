@@ -10,6 +10,7 @@ const RECORDS_PER_READ = 50
 const OPTIONS = {
   keyPrefix: '',
   protocol: 2,
+  replyMapping: 'legacy',
   lazyConnect: false,
   enableOfflineQueue: true,
   enableReadyCheck: false,
