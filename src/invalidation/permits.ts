@@ -100,7 +100,8 @@ export class Permits {
         `catchUp: 'push' has no effect, so each request catches up. Use redisStore with an ioredis client, or ` +
         'embeddedStore, and wrap it only with withMiddleware.'
       observers.report(new FreshloaderError('INVALID_OPTION', message))
-    } else if (bid.permit === 'refused') this.pause('it refuses to write the permit')
+    } else if (bid.permit === 'refused')
+      this.pause('it refuses to write the permit, or the slot of the log is moving')
     else if (this.bid !== bid) await shutdown.track(bid.permit.release())
     else {
       const isFirst = !this.permit

@@ -114,10 +114,9 @@ describe.each([
     const id = db.all().find((row) => shardOf(`:user:${row.id}}`) !== shardOf('}:log'))?.id
     const client = cluster.client({}, Client as typeof Cluster)
     const deletion = gate()
-    let calls = 0
     const pipeline = (commands) => ({
       exec: async () => {
-        if (++calls === 2) await deletion.pass()
+        if (commands[0][3][0].endsWith(`:user:${id}}`)) await deletion.pass()
         return client.pipeline(commands).exec()
       },
     })

@@ -64,21 +64,32 @@ export class RedisCluster {
     await this.agreed()
   }
 
-  /** Moves a slot as `redis-cli --cluster reshard` does, calling `during` before and after each few keys. */
-  async moveSlot(slot: number, during: () => Promise<unknown> = async () => {}): Promise<void> {
+  /** Starts to move a slot, and leaves it MIGRATING and IMPORTING until `close` moves the keys that are left. */
+  async openSlot(slot: number) {
     const shard = this.shards[(this.shards.indexOf(this.shardOf(slot)) + 1) % SHARDS]
     const [from, to] = [this.shardOf(slot).primary, shard.primary]
     await to.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', await idOf(from))
     await from.call('CLUSTER', 'SETSLOT', slot, 'MIGRATING', await idOf(to))
-    for (;;) {
-      await during()
-      const [key] = (await from.call('CLUSTER', 'GETKEYSINSLOT', slot, 1)) as string[]
-      if (key === undefined) break
-      await from.call('MIGRATE', '127.0.0.1', to.port, key, 0, 20_000)
+    const keys = () => from.call('CLUSTER', 'GETKEYSINSLOT', slot, 1000) as Promise<string[]>
+    const move = (...moved: string[]) =>
+      from.call('MIGRATE', '127.0.0.1', to.port, '', 0, 20_000, 'KEYS', ...moved)
+    const close = async (during: () => Promise<unknown> = async () => {}) => {
+      for (;;) {
+        await during()
+        const [key] = await keys()
+        if (key === undefined) break
+        await move(key)
+      }
+      const others = this.shards.map(({ primary }) => primary).filter((node) => node !== to)
+      for (const node of [to, ...others]) await node.call('CLUSTER', 'SETSLOT', slot, 'NODE', await idOf(to))
+      this.moved.set(slot, shard)
     }
-    const others = this.shards.map(({ primary }) => primary).filter((node) => node !== to)
-    for (const node of [to, ...others]) await node.call('CLUSTER', 'SETSLOT', slot, 'NODE', await idOf(to))
-    this.moved.set(slot, shard)
+    return { keys, move, close }
+  }
+
+  /** Moves a slot as `redis-cli --cluster reshard` does, calling `during` before and after each few keys. */
+  async moveSlot(slot: number, during?: () => Promise<unknown>): Promise<void> {
+    await (await this.openSlot(slot)).close(during)
   }
 
   /** Kills the shard's primary, promotes its replica, and brings the old primary back as a replica. */

@@ -32,10 +32,15 @@ export function nonce(): string {
 
 /** Runs scripts on the user's client and changes nothing about it. */
 export class Connection {
-  /** Whether each script must keep to one slot, and declare its keys. That works anywhere, so it is never unset. */
+  /** Whether each script must keep to one slot. That works anywhere, so it is never unset. */
   isCluster: boolean
   /** True for a Cluster client. A plain one has a single connection, whatever is behind it. */
   readonly followsRedirects: boolean
+  /**
+   * While a cluster moves a slot, it refuses a script with several keys if one of them does not exist. So where the
+   * host allows it, scripts leave such keys of their slot undeclared, and find out whether they can reach them.
+   */
+  omitsOptionalKeys = false
   /** The server as of the latest reply or later, while `asksForServer` is on and INFO names it. */
   server: string | undefined
   private isAsking = false

@@ -116,7 +116,14 @@ for arg = 5, #ARGV, 7 do
       -- Entries can be megabytes, so several are read at once only after small ones.
       local ids = roomThen - room < ${SMALL_BYTES} and ${IDS_AT_ONCE} or 1
       first, last, roomThen = at, math.min(count, at + 2 * ids - 1), room
-      values = call('MGET', unpack(keys, first, last))
+      values = redis.pcall('MGET', unpack(keys, first, last))
+      if values.err then
+        -- Unless the stamp cannot be read either, its slot is moving and this node lacks a key. That is a miss
+        -- without a ticket. Only a read of one ID declares a single key.
+        if #KEYS ~= 1 or redis.pcall('MGET', stampKey).err then call('MGET', unpack(keys, first, last)) end
+        index, entries[1] = 1, ''
+        return finish(0)
+      end
     end
     local stamp, entry = values[at - first + 1], values[at - first + 2]
     local freshUntil, storedAt, leasedUntil = 0, 0, 0

@@ -1,6 +1,6 @@
 import { systemClock } from '../../time.js'
 import type { LogPage } from '../store.js'
-import { type Connection, nonce } from './connection.js'
+import { type Connection, type Invocation, nonce } from './connection.js'
 import { Refusal, WrongNode } from './failures.js'
 import { ADOPT, DESCRIBE, NOTHING, READ_UNDECLARED, REHEARSE } from './host-scripts.js'
 import { logKey, scratchKey, stampKey, stateKey } from './keys.js'
@@ -98,6 +98,7 @@ export class Host {
       const keys = sampleKeys(namespace, SAMPLE_KEYS)
       await connection.runAll(keys.map((key) => ({ script: NOTHING, keys: [key], args: [] })))
     }
+    connection.omitsOptionalKeys = connection.followsRedirects && (await this.takesKeysOfSlot(namespace))
     this.scriptsSeeServer = server !== ''
     // Behind one address there may be many shards, and INFO would speak for any one of them.
     connection.asksForServer(!this.scriptsSeeServer && !connection.isCluster)
@@ -105,13 +106,25 @@ export class Host {
   }
 
   /** A cluster refuses the declared keys before the script runs, so no script ever reaches across its slots. */
-  private async takesAnyKeys(namespace: string): Promise<boolean> {
+  private takesAnyKeys(namespace: string): Promise<boolean> {
     const [undeclared, ...keys] = sampleKeys(namespace, 4)
+    return this.takes([
+      { script: READ_UNDECLARED, keys, args: [this.connection.keyPrefix + undeclared] },
+      { script: NOTHING, keys: [], args: [] },
+    ])
+  }
+
+  /** Neither key exists, so the answer is the same while their slot moves. */
+  private takesKeysOfSlot(namespace: string): Promise<boolean> {
+    const key = scratchKey(namespace)
+    return this.takes([
+      { script: READ_UNDECLARED, keys: [key], args: [`${this.connection.keyPrefix}${key}2`] },
+    ])
+  }
+
+  private async takes(invocations: readonly Invocation[]): Promise<boolean> {
     try {
-      await this.connection.runAll([
-        { script: READ_UNDECLARED, keys, args: [this.connection.keyPrefix + undeclared] },
-        { script: NOTHING, keys: [], args: [] },
-      ])
+      await this.connection.runAll(invocations)
       return true
     } catch (thrown) {
       if (thrown instanceof Refusal) return false

@@ -5,7 +5,7 @@ import type { LogPage } from '../store.js'
 import { type Connection, nonce } from './connection.js'
 import { DELETE } from './entry-scripts.js'
 import { logKey, permitsKey, stampKey, stateKey } from './keys.js'
-import { CATCH_UP, INVALIDATE } from './log-scripts.js'
+import { CATCH_UP, HOLDERS, INVALIDATE } from './log-scripts.js'
 import type { RedisPermits } from './permits.js'
 import { type Cursor, fieldsOf, isUnmarked, parseRecord } from './records.js'
 import type { Script } from './script.js'
@@ -32,7 +32,7 @@ export class RedisLog {
     const written = this.written.get(namespace)
     const args = [from?.position ?? '', from?.epoch ?? '', from?.version ?? '', ...PAGE_LIMITS]
     const reply = (await (holder
-      ? this.run(CATCH_UP, namespace, [permitsKey(namespace)], [...args, holder.name])
+      ? this.run(CATCH_UP, namespace, this.listKeys(namespace), [...args, holder.name])
       : this.run(CATCH_UP, namespace, [], args))) as CatchUpReply
     // The script has checked it, and from here on the cursor is at least as far.
     if (this.written.get(namespace) === written) this.written.delete(namespace)
@@ -67,24 +67,37 @@ export class RedisLog {
       await this.connection.runAll(stamps.map((key) => ({ script: DELETE, keys: [key], args: [] })))
       stamps = []
     }
-    const [position = '', ...listed] = await this.append(namespace, record, stamps)
+    const [position = '', ...rest] = await this.append(namespace, record, stamps)
+    // Read afterwards, the list still has every permit from before the record.
+    const listed = rest[0] === '?' ? await this.holders(namespace) : rest
     return listed.length > 0 ? this.permits.wait(namespace, record, position, listed) : undefined
   }
 
   private async append(namespace: string, record: PushRecord, stamps: string[]): Promise<string[]> {
     const { origin, subjects, waitsForUnlisted } = record
     const args = [origin, subjects.join(' '), waitsForUnlisted ? '1' : '0', ...subjects.filter(isWide)]
-    const reply = await this.run(INVALIDATE, namespace, [permitsKey(namespace), ...stamps], args)
+    const reply = await this.run(INVALIDATE, namespace, [...this.listKeys(namespace), ...stamps], args)
     const parts = String(reply).split(' ')
     this.written.set(namespace, parts[0] as string)
     return parts
   }
 
+  private async holders(namespace: string): Promise<string[]> {
+    const reply = await this.connection.run({ script: HOLDERS, keys: [permitsKey(namespace)], args: [] })
+    return String(reply).split(' ')
+  }
+
+  /** The list of permits need not exist. */
+  private listKeys(namespace: string): string[] {
+    return this.connection.omitsOptionalKeys ? [] : [permitsKey(namespace)]
+  }
+
   private run(script: Script, namespace: string, keys: string[], args: string[]): Promise<unknown> {
+    const undeclared = this.connection.omitsOptionalKeys ? '1' : '0'
     return this.connection.run({
       script,
       keys: [logKey(namespace), stateKey(namespace), ...keys],
-      args: [nonce(), this.written.get(namespace) ?? '', String(this.length), ...args],
+      args: [nonce(), this.written.get(namespace) ?? '', String(this.length), undeclared, ...args],
     })
   }
 }

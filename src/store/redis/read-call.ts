@@ -133,7 +133,7 @@ export class ReadCall {
   }
 
   private toInvocation(reads: readonly StoreRead[], limits: readonly string[]): Invocation {
-    const { isCluster, keyPrefix } = this.connection
+    const { isCluster, omitsOptionalKeys, keyPrefix } = this.connection
     const args = [nonce(), keyPrefix + stampPrefix(this.namespace), ...limits]
     for (const { loader, variant, ids, claim } of reads) {
       args.push(loader, entryEnding(variant), [...ids, ''].join(' '), generationOf(this.cursor, loader))
@@ -141,7 +141,9 @@ export class ReadCall {
       else args.push('0', '0', '0')
     }
     const entries = isCluster ? reads.flatMap((read) => read.ids.map((id) => ({ ...read, id }))) : NONE
-    return { script: READ, keys: declaredKeys(this.namespace, entries), args }
+    const keys = declaredKeys(this.namespace, entries)
+    // The stamp alone is enough to route it.
+    return { script: READ, keys: omitsOptionalKeys ? keys.slice(0, 1) : keys, args }
   }
 }
 
