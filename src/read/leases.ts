@@ -3,7 +3,7 @@ import type { Fill } from '../fill/copier.js'
 import type { Levels, PendingWrite } from '../fill/levels.js'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Runtime } from '../runtime.js'
-import type { StoreSlot } from '../store/store.js'
+import type { LeasedSlot, StoreSlot } from '../store/store.js'
 import { backoffDelay, sleep } from '../time.js'
 import { idSubject } from '../values/subjects.js'
 import type { Ask } from './batch.js'
@@ -25,14 +25,23 @@ export class Leases {
   ) {}
 
   /** Reads the store. If that fails, the slots are empty: the asks go to the source, and have no ticket to fill with. */
-  claim({ batch }: PendingRead, asks: readonly Ask[], maxAge = maxAgeFor(batch)): Promise<StoreSlot[]> {
+  async claim({ batch }: PendingRead, asks: readonly Ask[], maxAge = maxAgeFor(batch)): Promise<StoreSlot[]> {
     // Nobody waits for a refresh, so its lease can cover the whole fetch.
     const lease = batch.urgency === 'background' ? batch.variant.loader.timeout : undefined
-    return this.levels.readStore(batch.variant, asks, maxAge, lease).catch((error) => {
+    try {
+      const slots = await this.levels.readStore(batch.variant, asks, maxAge, lease)
+      for (let index = 0; index < asks.length; index++) {
+        const { key, slot } = asks[index] as Ask
+        // Or a server that never wins the lease would not learn it.
+        if (slot && hasChangedHands(slot, slots[index] as StoreSlot))
+          this.unfilled.set(batch.variant, key, true)
+      }
+      return slots
+    } catch (error) {
       if (this.runtime.settings.onStoreError === 'fail') throw error
       // A ticket from an earlier round is still good.
       return asks.map((ask) => ({ ticket: ask.slot?.ticket }))
-    })
+    }
   }
 
   /** The store gave no ticket for an entry that it took for good, so one that proves of no use needs a second call. */
@@ -96,6 +105,11 @@ export class Leases {
     for (let earlier = 1; earlier < round; earlier++) paused += pollDelay(earlier)
     return this.runtime.settings.leaseWait - Math.max(paused, this.runtime.clock.now() - read.startedAt)
   }
+}
+
+/** Whether the lease that a reader was waiting for has ended with no fill and no invalidation, and another has begun. */
+function hasChangedHands(before: LeasedSlot, now: LeasedSlot): boolean {
+  return !!before.busy && !!now.busy && before.ticket === now.ticket && before.lease !== now.lease
 }
 
 function pollDelay(round: number): number {

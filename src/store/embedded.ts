@@ -7,7 +7,16 @@ import { EmbeddedPermits, type PermitList } from './embedded-permits.js'
 import { LARGE_CALL, paced } from './paced.js'
 import type { Holder, PushPage, PushRecord } from './permits.js'
 import { noteStep } from './steps.js'
-import type { LogPage, LogRecord, Store, StoreFill, StoreRead, StoreSlot, StoreWrite } from './store.js'
+import type {
+  LeasedSlot,
+  LogPage,
+  LogRecord,
+  Store,
+  StoreFill,
+  StoreRead,
+  StoreSlot,
+  StoreWrite,
+} from './store.js'
 import { weighName, weighWrite } from './weight.js'
 
 export interface EmbeddedStoreOptions {
@@ -154,7 +163,7 @@ class EmbeddedStore implements Store {
     { loader, variant, claim }: StoreRead,
     id: string,
     spend: (work: number) => void,
-  ): StoreSlot {
+  ): LeasedSlot {
     const now = this.clock.now()
     const key = `${namespace} ${idSubject(loader, id)} ${variant}`
     let item = this.live(key)
@@ -173,7 +182,8 @@ class EmbeddedStore implements Store {
 
     const stamp = this.stampsOf(namespace, loader, id, claim.hold)
     const seen = `${stamp} ${stored?.serial ?? 0}`
-    if (item?.lease && item.lease.until > now) return { entry, ticket: `${seen} 0`, busy: true }
+    if (item?.lease && item.lease.until > now)
+      return { entry, ticket: `${seen} 0`, busy: true, lease: item.lease.serial }
     const lease = { serial: ++this.serial, until: now + claim.lease }
     this.items.set(key, { stamp, lease, stored, keepUntil: item && stored ? item.keepUntil : lease.until })
     return { entry, ticket: `${seen} ${lease.serial}` }

@@ -65,6 +65,12 @@ export interface StoreSlot {
   readonly busy?: boolean
 }
 
+/** A busy slot from a store that can tell one lease from the next. */
+export interface LeasedSlot extends StoreSlot {
+  /** Differs for each lease under one ticket. */
+  readonly lease?: number
+}
+
 /** An entry to store. */
 export interface StoreFill {
   readonly data: string | Buffer

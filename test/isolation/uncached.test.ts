@@ -27,6 +27,47 @@ describeStores('a result that is not cached', (newWorld) => {
   })
 
   test.each([
+    ['stops waiting when the lease changes hands without a fill', { ttl: () => 0 }, false, 3],
+    ['goes on waiting when it changes hands after an invalidation', {}, true, 2],
+  ])('a server that never wins the lease %s', async (_name, options, invalidates, fetches) => {
+    const world = newWorld()
+    const db = users()
+    const user = defineLoader({ fetch: db.fetch, ...options })
+    const clock = new ManualClock()
+    const winner = world.server({ user }, { leaseWait: '1h' })
+    const loser = world.server({ user }, { leaseWait: '1h', clock })
+    const win = async () => {
+      const fetch = db.pauseNext()
+      const reading = read(winner, 'user', 1)
+      await fetch.reached
+      return async () => {
+        fetch.open()
+        await reading
+        await world.settled()
+      }
+    }
+    const poll = async () => {
+      await clock.advance(50)
+      await world.settled()
+    }
+
+    const endFirst = await win()
+    const { user: waiter } = await loser.forRequest()
+    const waiting = waiter.load(1)
+    await poll()
+    await poll()
+    expect(db.calls).toHaveLength(1)
+    if (invalidates) await winner.invalidate({ user: 1 })
+    await endFirst()
+    const endSecond = await win()
+    await poll()
+    expect(db.calls).toHaveLength(fetches)
+    await endSecond()
+    await poll()
+    expect([await waiting, db.calls.length]).toEqual([{ id: 1, name: 'v1' }, fetches])
+  })
+
+  test.each([
     ['has vanished', { missingTtl: 0 }, (db) => db.remove(1), null],
     [
       'has a ttl of 0',

@@ -48,7 +48,7 @@ end`
  *
  * Returns each ID's entry, or '', as far as it came: it stops after STEP_BYTES, or before an entry that is too large.
  * Then one string: the time, how many of the entries had their dependencies checked, the size of the entry that was
- * too large, and for each ID that needs replacing its index, whether another holds the lease, and its stamp.
+ * too large, and for each ID that needs replacing its index, the end of another's lease or 0, and its stamp.
  * Joining the entries would cost Redis more than all the rest.
  */
 export const READ = script(
@@ -144,7 +144,7 @@ for arg = 5, #ARGV, 7 do
       elseif not busy then
         call('SETRANGE', entryKey, 40, pack('>d', now + lease * 1000))
       end
-      tickets[#tickets + 1] = pack('>I4Bc12', index, busy and 1 or 0, stamp)
+      tickets[#tickets + 1] = pack('>I4dc12', index, busy and leasedUntil or 0, stamp)
     end
     index = index + 1
     entries[index] = entry

@@ -1,5 +1,5 @@
 import { NONE } from '../../collections.js'
-import type { StampedEntry, StoreRead, StoreSlot } from '../store.js'
+import type { LeasedSlot, StampedEntry, StoreRead } from '../store.js'
 import { HEADER_BYTES, TOKEN_BYTES, whole } from './entry-scripts.js'
 import { type Cursor, generationOf } from './records.js'
 
@@ -8,7 +8,7 @@ export interface Entry extends StampedEntry {
   readonly stamps: readonly string[]
 }
 
-export interface Slot extends StoreSlot {
+export interface Slot extends LeasedSlot {
   readonly entry?: Entry
 }
 
@@ -23,8 +23,8 @@ export interface ReadReply {
 const NEWLINE = 0x0a
 const FRESH_UNTIL = 2 * TOKEN_BYTES
 const STORED_AT = FRESH_UNTIL + 8
-/** An index, the busy flag and a stamp. */
-const TICKET_BYTES = 5 + TOKEN_BYTES
+/** An index, the end of another reader's lease, and a stamp. */
+const TICKET_BYTES = 12 + TOKEN_BYTES
 
 export function parseReply(
   reply: readonly Buffer[],
@@ -49,11 +49,12 @@ export function parseReply(
         slots.push({ entry })
         continue
       }
-      const busy = tickets[offset + 4] === 1
+      const lease = tickets.readDoubleBE(offset + 4)
+      const busy = lease !== 0
       offset += TICKET_BYTES
       const stamp = text.slice(offset - TOKEN_BYTES, offset)
       const seen = entry ? stored.readDoubleBE(STORED_AT) : 0
-      slots.push({ entry, ticket: `${stamp}${generation} ${seen} ${busy ? 0 : leasedUntil}`, busy })
+      slots.push({ entry, ticket: `${stamp}${generation} ${seen} ${busy ? 0 : leasedUntil}`, busy, lease })
     }
   }
   return { slots, tooLarge: tickets.readUInt32BE(12) }
