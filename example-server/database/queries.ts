@@ -91,6 +91,6 @@ export function updateAirport(
 export async function renameUnannounced(tx: Transaction, ident: string): Promise<AirportRow | undefined> {
   await tx.script('alter table airports disable trigger changed')
   const [airport] = await updateAirport(tx, ident, { name: `Secret Field ${Date.now() % 10_000}` })
-  await tx.script('alter table airports enable trigger changed')
+  await tx.script('alter table airports enable always trigger changed')
   return airport
 }

@@ -28,6 +28,14 @@ begin
   return null;
 end $$;
 
-create trigger changed after insert or update or delete or truncate on countries execute function anything_changed();
-create trigger changed after insert or update or delete or truncate on regions execute function anything_changed();
+-- For each row, because logical replication fires no other trigger for these writes. Equal notifications are merged.
+create trigger changed after insert or update or delete on countries for each row execute function anything_changed();
+create trigger changed after insert or update or delete on regions for each row execute function anything_changed();
+create trigger truncated after truncate on countries execute function anything_changed();
+create trigger truncated after truncate on regions execute function anything_changed();
 create trigger truncated after truncate on airports execute function anything_changed();
+
+-- Otherwise they do not fire under logical replication, or with session_replication_role = replica.
+alter table countries enable always trigger changed, enable always trigger truncated;
+alter table regions enable always trigger changed, enable always trigger truncated;
+alter table airports enable always trigger changed, enable always trigger truncated;

@@ -111,22 +111,32 @@ test('probes reach no other listener, and find a session that has stopped listen
   expect(codes()).toEqual(['STREAM_FAILED'])
 })
 
-test('the manual’s trigger announces each kind of write', async () => {
-  expect(manual).toContain(`(id) => (id === '' ? { $all: 'user' } : { user: id })`)
-  await admin.query(
-    `CREATE TABLE users (id int PRIMARY KEY, name text); ${/```sql\n(.*?)```/s.exec(manual)[1]}`,
-  )
-  const { following, warm, dropped } = await follow(() => new pg.Client(postgres.url))
-  await following.ready
-  for (const [statement, expected] of [
-    ['INSERT INTO users VALUES (1)', ['user 1']],
-    ['UPDATE users SET id = 2', ['user 1', 'user 2']],
-    [`UPDATE users SET name = 'Ada'`, ['user 2']],
-    ['DELETE FROM users', ['user 2']],
-    ['TRUNCATE users', ALL_USERS],
-  ] as const) {
-    await admin.query(statement)
-    await until(dropped).toEqual(expected)
-    await warm()
-  }
-})
+test.each(['origin', 'replica'])(
+  'the manual’s trigger announces each kind of write, in the role %s',
+  async (role) => {
+    expect(manual).toContain(`(id) => (id === '' ? { $all: 'user' } : { user: id })`)
+    onTestFinished(
+      async () =>
+        void (await admin.query(
+          'RESET session_replication_role; DROP TABLE users; DROP FUNCTION notify_user_changed',
+        )),
+    )
+    await admin.query(`SET session_replication_role = ${role}`)
+    await admin.query(
+      `CREATE TABLE users (id int PRIMARY KEY, name text); ${/```sql\n(.*?)```/s.exec(manual)[1]}`,
+    )
+    const { following, warm, dropped } = await follow(() => new pg.Client(postgres.url))
+    await following.ready
+    for (const [statement, expected] of [
+      ['INSERT INTO users VALUES (1)', ['user 1']],
+      ['UPDATE users SET id = 2', ['user 1', 'user 2']],
+      [`UPDATE users SET name = 'Ada'`, ['user 2']],
+      ['DELETE FROM users', ['user 2']],
+      ['TRUNCATE users', ALL_USERS],
+    ] as const) {
+      await admin.query(statement)
+      await until(dropped).toEqual(expected)
+      await warm()
+    }
+  },
+)

@@ -133,7 +133,7 @@ describe('mutations', () => {
   // With the trigger off, only the mutations' own rules can keep the cache right.
   test('create, move and close need no help from the trigger', async ({ onTestFinished }) => {
     await db.query('alter table airports disable trigger changed')
-    onTestFinished(async () => void (await db.query('alter table airports enable trigger changed')))
+    onTestFinished(async () => void (await db.query('alter table airports enable always trigger changed')))
     const state = async () => [
       (await nameOf(url, 'TEST')).name,
       (await identsIn(url, 'IS-3')).idents,
@@ -172,6 +172,17 @@ describe('plain SQL', () => {
     expect(await name()).toBe('Norway')
     await db.query("update countries set name = 'Norge' where code = 'NO'")
     await expect.poll(name, PATIENT).toBe('Norge')
+  })
+
+  test('in the role of a replica reaches the cache', async ({ onTestFinished }) => {
+    await db.query('set session_replication_role = replica')
+    onTestFinished(async () => void (await db.query('reset session_replication_role')))
+    const country = async () => (await run(url, '{ country(code: "SE") { name } }')).data.country.name
+    expect([await country(), (await nameOf(url, 'BIKF')).name]).not.toContain('Replicated')
+    await db.query("update airports set name = 'Replicated' where ident = 'BIKF'")
+    await expect.poll(async () => (await nameOf(url, 'BIKF')).name, PATIENT).toBe('Replicated')
+    await db.query("update countries set name = 'Replicated' where code = 'SE'")
+    await expect.poll(country, PATIENT).toBe('Replicated')
   })
 })
 

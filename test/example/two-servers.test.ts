@@ -131,8 +131,9 @@ test('a change made while the database connections were broken is not missed', a
   await sql.query(`
     select pg_terminate_backend(pid, 10000) from pg_stat_activity
     where backend_type = 'client backend' and pid <> pg_backend_pid();
-    set local session_replication_role = replica; -- No trigger, as if nobody had been listening.
-    update airports set name = 'Unheard' where ident = 'BIAR'`)
+    alter table airports disable trigger changed; -- As if nobody had been listening.
+    update airports set name = 'Unheard' where ident = 'BIAR';
+    alter table airports enable always trigger changed`)
   await expect.poll(async () => (await nameOf(b.url, 'BIAR')).name, PATIENT).toBe('Unheard')
 })
 
