@@ -17,6 +17,25 @@ test.each(['standalone', 'sentinel', 'cluster'] as const)(
   LIMIT,
 )
 
+test.each([false, true])(
+  'open slots stop no invalidation, with withoutPush: %s',
+  async (withoutPush) => {
+    const options = {
+      topology: 'cluster',
+      seed: 'short',
+      seconds: 8,
+      only: 'open the slot',
+      withoutPush,
+    } as const
+    const { problems, verdicts, faults, counts } = await runChaos(options)
+    expect(problems).toEqual([])
+    expect(verdicts.fresh).toBeGreaterThan(1000)
+    expect(faults['open the slot of the log']).toBeGreaterThan(0)
+    expect('requests under a permit' in counts).toBe(!withoutPush)
+  },
+  LIMIT,
+)
+
 test(
   'servers that ignore the log are caught',
   async () => {

@@ -12,7 +12,9 @@ export const PROFILES = [
   { ioredis: 5, catchUp: 'request', maxStaleness: 100, outageStaleness: 1000 },
 ] as const
 
-type Setting = Pick<ServerConfig, 'seed' | 'connection' | 'databasePort' | 'sabotage'>
+type Setting = Pick<ServerConfig, 'seed' | 'connection' | 'databasePort' | 'sabotage'> & {
+  catchUp?: 'request'
+}
 
 /** The server processes, and the sum of their reports. */
 export class Fleet {
@@ -22,6 +24,8 @@ export class Fleet {
   /** Samples after garbage collection, by server. */
   readonly heaps = new Map<number, number[]>()
   reads = 0
+  /** When the latest delivered invalidation resolved. */
+  deliveredAt = 0
   private started = 0
   private readonly members: { child: ChildProcess; ended: Promise<void> }[] = []
 
@@ -65,6 +69,8 @@ export class Fleet {
   private take(id: number, report: Report): void {
     this.checker.add(id, report)
     this.reads += report.reads
+    for (const { at, delivered } of report.writes)
+      if (delivered) this.deliveredAt = Math.max(this.deliveredAt, at)
     for (const problem of report.problems) this.problems.push(`server ${id}: ${problem}`)
     for (const [name, count] of Object.entries(report.counts))
       this.counts[name] = (this.counts[name] ?? 0) + count

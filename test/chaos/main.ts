@@ -7,6 +7,8 @@ const USAGE = `Usage: npm run chaos -- [options]
   --seed <text>         fixes the fault schedule and the servers' choices (default 1)
   --duration <seconds>  for each topology (default 30)
   --reads <count>       for each topology: stop at this many, and fail with fewer
+  --without-push        no server uses push (by default, three of the five do)
+  --only <text>         keep to the faults with this in their names
   --sabotage            make the servers ignore the log, which must fail
   --verbose             print each fault`
 
@@ -23,6 +25,8 @@ function parse() {
         seed: { type: 'string', default: '1' },
         duration: { type: 'string', default: '30' },
         reads: { type: 'string' },
+        'without-push': { type: 'boolean' },
+        only: { type: 'string' },
         sabotage: { type: 'boolean' },
         verbose: { type: 'boolean' },
         help: { type: 'boolean' },
@@ -33,7 +37,17 @@ function parse() {
   }
 }
 
-const { topology, seed, duration, reads, sabotage, verbose, help } = parse()
+const {
+  topology,
+  seed,
+  duration,
+  reads,
+  'without-push': withoutPush,
+  only,
+  sabotage,
+  verbose,
+  help,
+} = parse()
 if (help) {
   console.log(USAGE)
   process.exit(0)
@@ -51,6 +65,8 @@ for (const name of names) {
     seed,
     seconds: Number(duration),
     reads: reads === undefined ? undefined : Number(reads),
+    withoutPush,
+    only,
     sabotage,
     log: verbose ? console.log : undefined,
   })

@@ -7,6 +7,9 @@ import { awhile, type Faults, TOPOLOGIES } from './topologies.js'
 
 /** Time for the last fault to be mended and for the servers to finish. */
 const GRACE_MS = 120_000
+/** A write that resolves later than this after a fault began was sent during it. */
+const LONGEST_WRITE_MS = 1000
+const DELIVERY_PATIENCE_MS = 15_000
 const HEAP_SLACK_MB = 4
 const LOSES_PERMITS = /^(FLUSHALL|evict|restart|fail over)/
 
@@ -17,6 +20,10 @@ export interface ChaosOptions {
   /** Ends the run early once there are this many. Fewer is a failure. */
   reads?: number
   sabotage?: boolean
+  /** No server uses push, so Redis never has a list of permits. */
+  withoutPush?: boolean
+  /** Keeps to the faults whose names include this. */
+  only?: string
   log?(line: string): void
 }
 
@@ -27,6 +34,7 @@ export async function runChaos(options: ChaosOptions) {
   const fleet = new Fleet((place) => ({
     seed,
     sabotage,
+    ...(options.withoutPush && { catchUp: 'request' }),
     connection: topology.connectionOf(place),
     databasePort: database.port,
   }))
@@ -35,23 +43,36 @@ export async function runChaos(options: ChaosOptions) {
   const overrun = new AbortController()
   const start = now()
 
+  /** The checker excuses what is undelivered, so a fault that must not stop deliveries waits for one. */
+  const nextDelivery = async (): Promise<void> => {
+    const since = now()
+    while (fleet.deliveredAt < since + LONGEST_WRITE_MS) {
+      if (now() > since + DELIVERY_PATIENCE_MS)
+        return void fleet.problems.push('invalidations stopped while a slot was open')
+      await setTimeout(50)
+    }
+  }
+
   const play = async (): Promise<void> => {
     await Promise.all(places.map((place) => fleet.start(place)))
     const faults = { ...topology.faults, ...serverFaults(fleet) }
+    const names = Object.keys(faults).filter((name) => name.includes(options.only ?? ''))
+    if (names.length === 0)
+      throw new Error(`No fault of ${options.topology} has "${options.only}" in its name.`)
     const random = seeded(seed)
     const end = now() + options.seconds * 1000
     // Drawn without replacement, so that every kind has its turn.
     let deck: string[] = []
     while (now() < end && fleet.reads < (options.reads ?? Infinity) && !overrun.signal.aborted) {
       await awhile(random)
-      if (deck.length === 0) deck = Object.keys(faults)
+      if (deck.length === 0) deck = [...names]
       const [name] = deck.splice(random.below(deck.length), 1)
       options.log?.(
         `${((now() - start) / 1000).toFixed(1)} s, ${fleet.reads} reads, ${fleet.checker.verdicts.violation} violations: ${name}`,
       )
       const loss = { from: now(), to: Infinity }
       if (LOSES_PERMITS.test(name)) fleet.checker.losses.push(loss)
-      await faults[name](random)
+      await faults[name](random, nextDelivery)
       loss.to = now()
       applied[name] = (applied[name] ?? 0) + 1
     }

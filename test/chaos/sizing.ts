@@ -35,7 +35,7 @@ async function measure(client: Redis | Cluster, nodes: RedisServer[]): Promise<R
     )
   }
   const invalidate = (index: number) =>
-    store.invalidate(NAMESPACE, { origin: 'AAAAAAAAAAAA', subjects: [`post:${index}`] })
+    store.invalidate(NAMESPACE, { origin: 'aaaaaaaa.aaaaaaaaaaaaaaaa', subjects: [`post:${index}`] })
   const catchUp = async (from?: unknown) => (await store.catchUp(NAMESPACE, from)).cursor
 
   let cursor = await catchUp()

@@ -8,9 +8,11 @@ import type { Connection } from './protocol.js'
 import type { Random } from './random.js'
 
 const LOG = 'fl:{chaos}:log'
+const STATE = 'fl:{chaos}:state'
+const PERMITS = 'fl:{chaos}:permits'
 
 /** Breaks something, and resolves once it is mended. */
-export type Faults = Record<string, (random: Random) => Promise<unknown>>
+export type Faults = Record<string, (random: Random, nextDelivery: () => Promise<void>) => Promise<unknown>>
 
 export interface Topology {
   connectionOf(server: number): Connection
@@ -114,6 +116,31 @@ async function cluster(): Promise<Topology> {
     faults: {
       ...commonFaults((key) => nodes.shardOf(slotOf(key)).primary),
       'move the slot of the log': () => nodes.moveSlot(slotOf(LOG), () => setTimeout(30)),
+      async 'open the slot of the log'(random, nextDelivery) {
+        const slot = await nodes.openSlot(slotOf(LOG))
+        const keys = await slot.keys()
+        // An earlier fault may have lost these two, and they cannot be made anew in an open slot.
+        const hasLog = keys.includes(LOG) && keys.includes(STATE)
+        await (hasLog ? nextDelivery() : awhile(random))
+        if (hasLog) {
+          await slot.move(...random.pick([[PERMITS], [LOG, STATE], [LOG, STATE, PERMITS]]))
+          await nextDelivery()
+        }
+        await slot.close()
+      },
+      async 'open the slots of hot IDs'(random) {
+        const first = random.below(15)
+        const slots = []
+        for (let id = first; id < first + 5; id++)
+          slots.push(await nodes.openSlot(slotOf(`chaos:item:${id}`)))
+        await awhile(random)
+        for (const slot of slots) {
+          const keys = await slot.keys()
+          if (keys.length > 0) await slot.move(random.pick(keys))
+        }
+        await awhile(random)
+        for (const slot of slots) await slot.close()
+      },
       async 'move the slots of hot IDs'(random) {
         for (let count = 0; count < 5; count++) await nodes.moveSlot(slotOf(`chaos:item:${random.below(20)}`))
       },
