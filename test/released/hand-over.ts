@@ -1,22 +1,16 @@
 import { randomUUID } from 'node:crypto'
 import { createCache } from 'freshloader'
 import { redisStore } from 'freshloader/redis'
-import { afterAll, beforeAll } from 'vitest'
 import { read } from '../support/local.js'
 import { useRedis } from '../support/world.js'
-import { buildRelease } from './release.js'
+import { useRelease } from './release.js'
 
 /** Has one version cache a value and the other read it. `fetched` says whether the reader took it for a miss. */
-export function useHandOver() {
+export function useHandOver(commit: string) {
   const redis = useRedis()
   const today = { createCache, redisStore }
-  let release: Awaited<ReturnType<typeof buildRelease>>
-  let released: typeof today
-  beforeAll(async () => {
-    release = await buildRelease()
-    released = { ...release.load('freshloader'), ...release.load('freshloader/redis') }
-  })
-  afterAll(() => release?.remove())
+  const release = useRelease(commit)
+  const released = () => ({ ...release().load('freshloader'), ...release().load('freshloader/redis') })
 
   async function handOver(versions, value, classes) {
     const namespace = randomUUID()
@@ -39,7 +33,7 @@ export function useHandOver() {
   }
 
   return {
-    toRelease: (value, classes) => handOver([today, released], value, classes),
-    fromRelease: (value, classes) => handOver([released, today], value, classes),
+    toRelease: (value, classes) => handOver([today, released()], value, classes),
+    fromRelease: (value, classes) => handOver([released(), today], value, classes),
   }
 }
