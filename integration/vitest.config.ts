@@ -45,7 +45,10 @@ export default defineConfig((env) => {
       define(
         name,
         {
-          include: ['stacks/contract.test.ts'],
+          include: [
+            'stacks/contract.test.ts',
+            ...(versions.only.includes('apollo') ? ['stacks/apollo.test.ts'] : []),
+          ],
           provide: { versions },
           server: { deps: { inline: [USERS_OF_GRAPHQL] } },
         },

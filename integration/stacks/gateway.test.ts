@@ -18,6 +18,21 @@ function apolloGateway() {
   })
 }
 
+function otherGateway() {
+  let announce = (_update) => {}
+  return {
+    onSchemaLoadOrUpdate(listener) {
+      announce = listener
+      return () => {}
+    },
+    async load() {
+      announce({ apiSchema: schema, coreSupergraphSdl: '' })
+      return { executor: async () => ({ data: { done: true } }) }
+    },
+    async stop() {},
+  }
+}
+
 async function start(gateway, options) {
   const server = new ApolloServer({
     gateway,
@@ -44,21 +59,15 @@ test('without rules it has loaders, and reports that `type` does nothing there',
 })
 
 test('another gateway is reported, once, when it answers a mutation that has a rule', async () => {
-  let announce = (_update) => {}
-  const gateway = {
-    onSchemaLoadOrUpdate(listener) {
-      announce = listener
-      return () => {}
-    },
-    async load() {
-      announce({ apiSchema: schema, coreSupergraphSdl: '' })
-      return { executor: async () => ({ data: { done: true } }) }
-    },
-    async stop() {},
-  }
-  const server = await start(gateway, { mutations })
+  const server = await start(otherGateway(), { mutations })
   const query = 'mutation { done: setName(id: 1, name: "v2") }'
   await server.executeOperation({ query })
   await server.executeOperation({ query })
   expect(errors).toMatchObject([{ code: 'INVALID_OPTION', message: expect.stringContaining('"setName"') }])
+})
+
+test('any gateway refuses cached responses at start-up', async () => {
+  const responses = { fields: ['user'], scope: () => 'public' }
+  for (const gateway of [apolloGateway(), otherGateway()])
+    await expect(start(gateway, { responses })).rejects.toThrow('Move "responses" to the subgraphs')
 })

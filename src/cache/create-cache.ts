@@ -108,8 +108,7 @@ export function createCache<Defined extends Definitions = Definitions>(
     ...directOperations(
       runtime,
       loaders,
-      new Direct(runtime, coherence, levels, copier, sources),
-      strayReads,
+      new Direct(runtime, coherence, levels, copier, sources, strayReads),
     ),
     ...locks(runtime, store),
     forRequest: requestFactory(loaders, coherence, reader, strayReads),
@@ -135,6 +134,7 @@ export function createCache<Defined extends Definitions = Definitions>(
     guard: coherence.guard,
     audit,
     strayReads,
+    adapterState: new Map(),
   }
   return Object.defineProperty(cache, INTERNALS, { value: internals }) as Cache<Defined>
 }

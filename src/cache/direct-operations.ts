@@ -12,7 +12,6 @@ import {
 import type { Definitions } from '../definition/loader-types.js'
 import { argsOf, itemOf, variantOf } from '../definition/variant.js'
 import { Failure, FreshloaderError, kindOf } from '../errors.js'
-import type { StrayReads } from '../fill/stray-reads.js'
 import { unknownLoader } from '../invalidation/targets.js'
 import type { Runtime } from '../runtime.js'
 import type { Direct, Peeked, Selection } from './direct.js'
@@ -32,7 +31,6 @@ export function directOperations(
   { shutdown }: Runtime,
   loaders: ReadonlyMap<string, BoundLoader>,
   direct: Direct,
-  strayReads: StrayReads,
 ): Omit<DirectOperations<Definitions>, 'tryLock' | 'withLock'> {
   const select = (name: string, ids: unknown, given: unknown): Selection => {
     shutdown.assertOpen()
@@ -44,11 +42,6 @@ export function directOperations(
     const { args, scope, ttl } = checkOptions(given, place)
     const items = checkIds(ids, { ...place, path: 'the IDs' }).map((id) => itemOf(loader, id))
     return { variant: variantOf(loader, argsOf(loader, args), scope), items, ttl }
-  }
-
-  const selectToRead = (name: string, ids: unknown, given: unknown): Selection => {
-    strayReads.add()
-    return select(name, ids, given)
   }
 
   const selectToWrite = (name: string, ids: unknown, given: unknown): Selection => {
@@ -94,15 +87,15 @@ export function directOperations(
     setIfAbsent: async (name, id, value, given) =>
       (await operations.setManyIfAbsent(name, [[id, value]], given))[0] as boolean,
 
-    peekMany: async (name, ids, given) => direct.peek(selectToRead(name, ids, given)),
+    peekMany: async (name, ids, given) => direct.peek(select(name, ids, given)),
     peek: async (name, id, given) => (await operations.peekMany(name, [id], given))[0] as Peeked<object>,
 
     async refreshMany(name, ids, given) {
-      const { values, delivered } = await direct.refresh(selectToRead(name, ids, given))
+      const { values, delivered } = await direct.refresh(select(name, ids, given))
       return { values: values.map((value) => (value instanceof Failure ? value.reason : value)), delivered }
     },
     async refresh(name, id, given) {
-      const { values, delivered } = await direct.refresh(selectToRead(name, [id], given))
+      const { values, delivered } = await direct.refresh(select(name, [id], given))
       const [value] = values
       if (value instanceof Failure) throw value.reason
       return { value, delivered }

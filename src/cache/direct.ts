@@ -3,8 +3,10 @@ import type { Item, Variant } from '../definition/variant.js'
 import { Failure } from '../errors.js'
 import type { Copier, Fill } from '../fill/copier.js'
 import { type Levels, storeOutOfReach } from '../fill/levels.js'
+import type { StrayReads } from '../fill/stray-reads.js'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Checkpoint } from '../invalidation/guard.js'
+import type { Cached } from '../memory/entry.js'
 import { Batch } from '../read/batch.js'
 import { RequestState } from '../read/request-state.js'
 import type { Sources } from '../read/sources.js'
@@ -34,38 +36,42 @@ export class Direct {
     private readonly levels: Levels,
     private readonly copier: Copier,
     private readonly sources: Sources,
+    private readonly strayReads: StrayReads,
   ) {}
 
   async peek({ variant, items }: Selection): Promise<Peeked<NonNullable<unknown>>[]> {
     const { loader } = variant
     const request = new RequestState('cache-first', await this.coherence.horizon())
     const now = this.runtime.clock.now()
-    const found = (held: unknown, level: 'memory' | 'store'): Peeked<NonNullable<unknown>> => {
-      const value = realValue(held)
-      return value === null || value === undefined
-        ? { status: 'missing', level }
-        : { status: 'hit', value, level }
-    }
-    const results = items.map((item): Peeked<NonNullable<unknown>> => {
+    const checkpoint = { position: this.coherence.guard.position }
+    const inMemory = items.map((item) => {
       const entry = loader.table.fresh(item.key, variant.key, now)
-      return entry && request.canUse(entry) ? found(entry.value, 'memory') : { status: 'absent' }
+      return entry && request.canUse(entry) ? entry : undefined
     })
-
-    const open = [...items.entries()].filter(([index]) => results[index]?.status === 'absent')
+    const found: (Cached | undefined)[] = [...inMemory]
+    const open = [...items.entries()].filter(([index]) => !found[index])
     try {
-      if (open.length === 0 || !this.needsStore(variant)) return results
       const wanted = open.map(([, item]) => item)
-      const slots = await this.levels.readStore(variant, wanted)
+      const slots =
+        open.length > 0 && this.needsStore(variant) ? await this.levels.readStore(variant, wanted) : []
       for (const [at, [index, item]] of open.entries()) {
         const entry = slots[at]?.entry
-        const copy =
-          entry && entry.freshFor > 0 && this.copier.fromStore({ loader, now, asOf: now }, item, entry)
-        if (copy) results[index] = found(copy.value, 'store')
+        if (entry && entry.freshFor > 0)
+          found[index] = this.copier.fromStore({ loader, now, asOf: now }, item, entry)
       }
     } catch (error) {
       if (this.runtime.settings.onStoreError === 'fail') throw error
     }
-    return results
+    return items.map(({ id, key }, index): Peeked<NonNullable<unknown>> => {
+      const cached = found[index]
+      this.strayReads.add(variant, id, key, { cached, checkpoint })
+      if (!cached) return { status: 'absent' }
+      const value = realValue(cached.value)
+      const level = inMemory[index] ? 'memory' : 'store'
+      return value === null || value === undefined
+        ? { status: 'missing', level }
+        : { status: 'hit', value, level }
+    })
   }
 
   async set(selection: Selection, values: readonly unknown[]): Promise<boolean> {
@@ -93,6 +99,8 @@ export class Direct {
 
   /** Fetches first, so that an ID whose fetch fails keeps its entry. */
   async refresh(selection: Selection): Promise<{ values: unknown[]; delivered: boolean }> {
+    // Its values come from the source, so nothing says when a response that used them would be out of date.
+    this.strayReads.distrust()
     const { variant, items } = selection
     const checkpoint = await this.begin()
     const asOf = this.runtime.clock.now()

@@ -1,4 +1,5 @@
 import type { Audit } from '../audit/audit.js'
+import { obtain } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { FreshloaderError, kindOf } from '../errors.js'
 import type { StrayReads } from '../fill/stray-reads.js'
@@ -20,6 +21,13 @@ export interface Internals extends Runtime {
   readonly guard: Guard
   readonly audit: Audit
   readonly strayReads: StrayReads
+  /** What the adapters know of this cache, by name. It is here and not in their modules, which may be loaded twice. */
+  readonly adapterState: Map<string, unknown>
+}
+
+/** The cache's one piece of state of this name, made on first use. */
+export function stateOn<State>({ adapterState }: Internals, name: string, create: () => State): State {
+  return obtain(adapterState, name, create) as State
 }
 
 export function internalsOf(cache: unknown): Internals {

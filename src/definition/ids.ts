@@ -31,6 +31,8 @@ interface IdOptions {
 export class Ids {
   /** Whether a row is cached under its own ID. Undefined while that is not known. */
   isKeyedByRowId: boolean | undefined = undefined
+  /** True once the source has answered an ID beside rows that nobody asked for, as one that returns a whole table does. */
+  getsExtraRows = false
   private readonly spell: ((text: string) => string | undefined) | undefined
 
   constructor(

@@ -25,6 +25,8 @@ export interface Reading {
   readonly stale?: StaleInfo | undefined
   readonly failure?: Failure | undefined
   readonly batch?: { readonly mode: string }
+  /** From before it was read. Absent for an entry that is in memory now. */
+  readonly checkpoint?: { readonly position: number } | undefined
 }
 
 /** What a value that was worked out from reads takes over from them. */
@@ -59,7 +61,7 @@ export interface ReadNotes {
   distrust(doubt: Doubt): void
 }
 
-interface Read {
+export interface Read {
   readonly variant: Variant
   readonly id: unknown
   readonly key: string
@@ -69,13 +71,13 @@ interface Read {
 /** The reads that went into one derived value or one response. Noting one is cheap, and the work comes at the end. */
 export class ReadSet implements ReadNotes {
   /** The guard's position before the first read. */
-  position: number | undefined = undefined
+  position = Infinity
   private readonly reads: Read[] = []
   private readonly ticks: { readonly isReleased: boolean }[] = []
   private doubt: Doubt | undefined = undefined
 
   start(position: number): void {
-    this.position ??= position
+    this.position = Math.min(this.position, position)
   }
 
   add(variant: Variant, id: unknown, key: string, reading: Reading): void {

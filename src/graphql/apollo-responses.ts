@@ -1,25 +1,18 @@
 import type {
   BaseContext,
   GraphQLRequestContextExecutionDidStart,
-  GraphQLRequestContextResponseForOperation,
   GraphQLRequestExecutionListener,
   GraphQLResponse,
 } from '@apollo/server'
-import { type ExecutionArgs, execute } from 'graphql'
+import { type DocumentNode, type ExecutionArgs, execute, type GraphQLResolveInfo } from 'graphql'
 import { ordinary } from '../collections.js'
-import { jsonOf } from '../values/json.js'
+import { apolloSymbol, fieldResolverOf } from './apollo-symbols.js'
 import type { Operation } from './operation.js'
-import type { Lookup, Responses } from './responses.js'
+import { type Hint, Limits } from './responses/hints.js'
+import type { Lookup, Responses } from './responses/responses.js'
 
-/** Apollo leaves these on the context for its wrappers of resolvers, if a plugin has a `willResolveField`. */
-const FIELD_RESOLVER = 'apolloServerUserFieldResolver'
-const FIELD_HOOK = 'apolloServerExecutionDispatcherWillResolveField'
-
-/** Where `apolloContext` counts the reads of its own loaders, which plugins that are listed earlier still see. */
-export const EARLY_READS = Symbol('freshloader.earlyReads')
-
-const ANSWERED_LATER =
-  'A later plugin answers in responseForOperation, and a cached response would skip it. List apolloPlugin after it.'
+type Request = GraphQLRequestContextExecutionDidStart<BaseContext>
+type Body = GraphQLResponse['body']
 
 /** What a hit has no execution to find. All but the policy is for the audit. */
 interface Note {
@@ -28,151 +21,176 @@ interface Note {
   readonly onContext: object | undefined
 }
 
+interface CacheControl {
+  setCacheHint(hint: Hint): void
+  readonly cacheHint: Hint
+}
+
+/**
+ * One Apollo request's part in caching responses. It takes the place of the resolvers and of nothing else, so that
+ * every hook of every plugin runs on a hit too, in any order, and may refuse the request or change its answer.
+ *
+ * Apollo has no hook there. So when it takes the document to execute, a hit gives it one that selects nothing, and
+ * when it sets the body, the cached data goes in. A miss keeps the body at that same moment, before a plugin sees it.
+ */
+export class ApolloResponse implements GraphQLRequestExecutionListener<BaseContext> {
+  private readonly firstPolicy: string
+  private document: DocumentNode
+  private hasAllStarted = false
+  /** Present while a response that may be kept is executed. */
+  private limits: Limits | undefined
+  private readonly controls: CacheControl[] = []
+  private rootValue: unknown
+
+  constructor(
+    private readonly responses: Responses,
+    private readonly operation: Operation,
+    private readonly request: Request,
+  ) {
+    this.document = request.document
+    this.firstPolicy = this.policy()
+  }
+
+  /** Call it from `executionDidStart`, and return the result. */
+  async start(): Promise<this> {
+    const { responses, operation, request } = this
+    Object.defineProperty(request, 'document', {
+      get: () => this.showDocument(),
+      set: (document) => {
+        this.document = document
+      },
+    })
+    if (responses.isRunningAny(request.schema))
+      await responses.waitFor(operation, responses.queryOf(operation, this.args(), this.setting()))
+    return this
+  }
+
+  /**
+   * Apollo looks for this hook once every `executionDidStart` has ended, unless it finds another plugin's first. Having
+   * one makes it wrap every field, so there is one only if it does that anyway, or for the audit.
+   */
+  get willResolveField(): ((call: { info: GraphQLResolveInfo }) => void) | undefined {
+    const isFirstLook = !this.hasAllStarted
+    this.hasAllStarted = true
+    return (isFirstLook ? this.responses.isAudited : this.limits) ? this.noteField : undefined
+  }
+
+  /** Plugins get the real document, as long as any of them may still refuse. The next to ask is Apollo. */
+  private showDocument(): DocumentNode {
+    const { responses, operation, request, document } = this
+    this.hasAllStarted ||= apolloSymbol(request.contextValue, 'fieldHook') !== undefined
+    if (!this.hasAllStarted) return document
+    Object.defineProperty(request, 'document', ordinary(document))
+    const args = this.args()
+    const query = responses.queryOf(operation, args, this.setting())
+    const { hit, keep } = responses.lookUp(operation, query, args, executeForAudit)
+    if (keep) this.keepBody(keep)
+    if (!hit) return document
+    request.metrics.responseCacheHit = true
+    onNext(request.response, 'body', (body: Body) => {
+      request.overallCachePolicy.replace((hit.note as Note).policy)
+      if (body.kind === 'single' && !body.singleResult.errors) body.singleResult.data = hit.data.view()
+    })
+    return hit.empty
+  }
+
+  private keepBody(keep: NonNullable<Lookup['keep']>): void {
+    const { response, overallCachePolicy: policy, contextValue } = this.request
+    const limits = new Limits()
+    const hasHeadChanged = watchHead(response)
+    this.limits = limits
+    onNext(response, 'body', (body: Body) => {
+      this.limits = undefined
+      for (const hint of [policy, ...this.controls.map(({ cacheHint }) => cacheHint)]) limits.addPolicy(hint)
+      const note: Note = {
+        policy: { maxAge: policy.maxAge, scope: policy.scope },
+        rootValue: this.rootValue,
+        onContext: this.responses.isAudited ? auditContextOf(contextValue) : undefined,
+      }
+      const result = body.kind === 'single' ? body.singleResult : body
+      keep(!('errors' in result && result.errors) && hasHeadChanged() ? 'headers' : result, note, limits)
+    })
+  }
+
+  /** The overall policy hides a field's own `maxAge` behind the default of zero, so each field's hints are noted. */
+  private readonly noteField = ({ info }: { info: GraphQLResolveInfo }): void => {
+    const { limits } = this
+    this.rootValue = info.rootValue
+    const watch = (control: CacheControl): void => {
+      const { setCacheHint } = control
+      control.setCacheHint = (hint) => {
+        limits?.add(hint)
+        setCacheHint(hint)
+      }
+      this.controls.push(control)
+    }
+    // Apollo's own plugin gives it to the field before or after this hook, by the order of the plugins.
+    if ('cacheControl' in info) watch(info.cacheControl as CacheControl)
+    else onNext(info, 'cacheControl', watch)
+  }
+
+  private args(): ExecutionArgs {
+    const { schema, contextValue, request } = this.request
+    const { operationName, variables: variableValues } = request
+    return { schema, document: this.document, operationName, contextValue, variableValues }
+  }
+
+  /** A plugin may have set a cache policy or a status for this request, and the response's own come on top of those. */
+  private setting(): string {
+    return `${this.firstPolicy} ${this.policy()} ${this.request.response.http.status}`
+  }
+
+  private policy(): string {
+    const { maxAge, scope } = this.request.overallCachePolicy
+    return `${maxAge} ${scope}`
+  }
+}
+
+/** Calls back with the next value that the property is given. It is an ordinary property again from then on. */
+function onNext<Value>(holder: object, name: string, use: (value: Value) => void): void {
+  Object.defineProperty(holder, name, {
+    configurable: true,
+    set(value: Value) {
+      Object.defineProperty(holder, name, ordinary(value))
+      use(value)
+    },
+  })
+}
+
+/** Returns a test of whether the status or a header has been written since, even with the value that it had. */
+function watchHead(response: Request['response']): () => boolean {
+  const { http } = response
+  const { headers, status } = http
+  let isWritten = false
+  for (const name of ['set', 'delete', 'clear'] as const) {
+    const write = headers[name]
+    const value = (...parameters: unknown[]): unknown => {
+      isWritten = true
+      return Reflect.apply(write, headers, parameters)
+    }
+    Object.defineProperty(headers, name, { value, configurable: true, writable: true })
+  }
+  return () => isWritten || response.http !== http || http.headers !== headers || http.status !== status
+}
+
 const ignore = (): void => {}
 const cacheControl = {
   setCacheHint: ignore,
   cacheHint: { restrict: ignore, replace: ignore, policyIfCacheable: () => null },
   cacheHintFromType: () => ({}),
 }
-const addCacheControl = ({ info }: { info: object }): void => void Object.assign(info, { cacheControl })
+
+/** The audit runs the query outside Apollo, where resolvers still need `info.cacheControl` and the `fieldResolver`. */
+function auditContextOf(context: object): object {
+  const [resolver, hook] = [apolloSymbol(context, 'fieldResolver'), apolloSymbol(context, 'fieldHook')]
+  return {
+    ...(resolver && { [resolver]: fieldResolverOf(context) }),
+    ...(hook && { [hook]: ({ info }: { info: object }) => void Object.assign(info, { cacheControl }) }),
+  }
+}
 
 function executeForAudit(args: ExecutionArgs, note: unknown): unknown {
   const { rootValue, onContext } = note as Note
   Object.assign(args.contextValue as object, onContext)
   return execute({ ...args, rootValue })
-}
-
-/** One Apollo request's part in caching responses. Its methods are called from the hooks of the same names. */
-export class ApolloResponse {
-  private lookup: Lookup | undefined
-  /** Set once the execution has started. */
-  private finish: (() => void) | undefined
-
-  constructor(
-    private readonly responses: Responses,
-    private readonly operation: Operation,
-  ) {}
-
-  async responseForOperation(
-    request: GraphQLRequestContextResponseForOperation<BaseContext>,
-  ): Promise<GraphQLResponse | null> {
-    const { schema, document, operationName, contextValue, overallCachePolicy: policy, response } = request
-    const args = { schema, document, operationName, contextValue, variableValues: request.request.variables }
-    // A plugin may have set a cache policy for this request, and the response's own is worked out from that.
-    this.lookup = await this.responses.lookUp(this.operation, args, {
-      setting: `${policy.maxAge} ${policy.scope}`,
-      execute: executeForAudit,
-    })
-    const { hit } = this.lookup
-    if (!hit) return null
-    policy.replace((hit.note as Note).policy)
-    return { http: response.http, body: { kind: 'single', singleResult: { data: hit.data.view() } } }
-  }
-
-  executionDidStart({
-    response,
-    contextValue,
-    overallCachePolicy,
-  }: GraphQLRequestContextExecutionDidStart<BaseContext>):
-    | GraphQLRequestExecutionListener<BaseContext>
-    | undefined {
-    const keep = this.lookup?.keep
-    this.finish = ignore
-    if (!keep) return undefined
-    const { isAudited } = this.responses
-    const watch = new BodyWatch(response)
-    let rootValue: unknown
-    let ended: { note: Note; extensions: unknown } | undefined
-    this.finish = () => {
-      const isEdited = watch.end()
-      const { body } = watch
-      if (!ended || !body) keep('errors')
-      else if (isEdited) keep('plugin edit')
-      else if (Object(contextValue)[EARLY_READS]?.count > 0) keep('other loaders')
-      else
-        keep(
-          body.kind === 'single' ? { ...body.singleResult, extensions: ended.extensions } : body,
-          ended.note,
-        )
-    }
-    return {
-      // Only for the audit, because it makes Apollo wrap every field.
-      ...(isAudited && {
-        willResolveField({ info }) {
-          rootValue = info.rootValue
-        },
-      }),
-      // The policy and extensions are taken before `willSendResponse`, where plugins change them for this one client.
-      async executionDidEnd(error) {
-        // Lets this hook of the other plugins start first, wherever they are listed.
-        await undefined
-        if (error) return
-        const { maxAge, scope } = overallCachePolicy
-        const onContext = isAudited ? auditContextOf(contextValue) : undefined
-        const note = { policy: { maxAge, scope }, rootValue, onContext }
-        ended = { note, extensions: Object(watch.body).singleResult?.extensions }
-      },
-    }
-  }
-
-  willSendResponse(): void {
-    if (this.finish) this.finish()
-    // Apollo takes the first answer, and does not show the order of its plugins.
-    else if (this.lookup && !this.lookup.hit) this.responses.stop(ANSWERED_LATER)
-  }
-}
-
-/**
- * A hit runs no `executionDidEnd`, so an edit made there would be either lost or given to every client. Nothing tells
- * when those hooks have all ended, so the watch lasts until our `willSendResponse`. It is free unless someone looks.
- */
-class BodyWatch {
-  body: GraphQLResponse['body'] | undefined
-  private original: string | undefined
-
-  constructor(private readonly response: object) {
-    Object.defineProperty(response, 'body', {
-      enumerable: true,
-      configurable: true,
-      get: () => this.show(),
-      set: (body) => {
-        this.show()
-        this.body = body
-      },
-    })
-  }
-
-  /** Returns whether the data has changed since Apollo set it. */
-  end(): boolean {
-    Object.defineProperty(this.response, 'body', ordinary(this.body))
-    return this.original !== undefined && this.original !== this.text()
-  }
-
-  private show(): unknown {
-    if (this.body) this.original ??= this.text()
-    return this.body
-  }
-
-  private text(): string {
-    return (this.body?.kind === 'single' && jsonOf(this.body.singleResult.data, 'output')) || ''
-  }
-}
-
-/** The audit runs the query outside Apollo, where resolvers still need `info.cacheControl` and the `fieldResolver`. */
-function auditContextOf(context: object): object {
-  const [resolver, hook] = [symbolOn(context, FIELD_RESOLVER), symbolOn(context, FIELD_HOOK)]
-  return {
-    ...(resolver && { [resolver]: fieldResolverOf(context) }),
-    ...(hook && { [hook]: addCacheControl }),
-  }
-}
-
-/** Apollo shows its `fieldResolver` option nowhere else. */
-export function fieldResolverOf(context: object): ExecutionArgs['fieldResolver'] {
-  const key = symbolOn(context, FIELD_RESOLVER)
-  return key && Reflect.get(context, key)
-}
-
-function symbolOn(context: object, name: string): symbol | undefined {
-  return Object.getOwnPropertySymbols(context).find(({ description }) => description === name)
 }

@@ -1,27 +1,26 @@
 import type { ApolloServerPlugin, BaseContext } from '@apollo/server'
 import { internalsOf } from '../cache/internals.js'
 import type { Cache } from '../cache/types.js'
-import { callback, invalid, optional, options as optionsOf } from '../definition/check.js'
+import { callback, optional, options as optionsOf } from '../definition/check.js'
 import type { Definitions } from '../definition/loader-types.js'
 import type { Loaders } from '../definition/request-types.js'
-import { StrayReads } from '../fill/stray-reads.js'
+import { ReadSet } from '../fill/read-set.js'
 import { stateOf } from '../request/for-request.js'
-import { ApolloResponse, EARLY_READS, fieldResolverOf } from './apollo-responses.js'
+import { ApolloResponse } from './apollo-responses.js'
+import { fieldResolverOf } from './apollo-symbols.js'
 import { checkContextKey, LoadersSlot } from './context.js'
 import { refuseGateway, reportSkippedRules } from './federation.js'
 import { hasBareMutation } from './hook-schema.js'
 import { loadersByTick } from './live-loaders.js'
-import { Adapter, Operation } from './operation.js'
-import { checkPluginOptions, Responses } from './responses.js'
+import { Adapter, claimServer, EARLY_READS, Operation } from './operation.js'
+import { checkPluginOptions, gatewayFault, Responses } from './responses/responses.js'
 import type { AnyCache, AnyLoaders, PluginOptions } from './types.js'
-
-const started = new WeakSet<object>()
 
 const checkContextOptions = optionsOf({ contextKey: checkContextKey })
 
 /**
  * Puts fresh `loaders` on the context of each operation, and invalidates after each mutation field. Start-up fails
- * if a rule names no mutation, or if there are rules and the server is an Apollo Gateway.
+ * if a rule names no mutation, or if there are rules or `responses` and the server is an Apollo Gateway.
  */
 export function apolloPlugin<
   Defined extends Definitions,
@@ -39,14 +38,16 @@ export function apolloPlugin<
   let needsFieldResolver = false
   return {
     async serverWillStart(server) {
-      if (started.has(server)) {
-        throw invalid(place, 'A server takes one apolloPlugin. Put all loaders in one cache.')
-      }
-      started.add(server)
+      claimServer(server, 'apolloPlugin')
       refuseGateway(server.schema, adapter.settings.mutations, internalsOf(cache))
-      adapter.prepare(server.schema)
-      responses?.prepare(server.schema)
+      adapter.prepare(server.schema, 'start-up')
       needsFieldResolver ||= hasBareMutation(server.schema)
+      return {
+        // Any gateway has a supergraph, whoever made it.
+        schemaDidLoadOrUpdate({ coreSupergraphSdl }) {
+          if (responses && coreSupergraphSdl !== undefined) throw gatewayFault()
+        },
+      }
     },
 
     async requestDidStart({ contextValue }) {
@@ -56,19 +57,20 @@ export function apolloPlugin<
         },
       }
       const operation = new Operation(adapter, contextValue, engine, responses !== undefined)
-      const cached = responses && new ApolloResponse(responses, operation)
+      // This stands if another plugin answers before the execution.
+      if (responses) operation.response = { cache: 'miss', notCached: 'plugin order' }
       return {
         // Not sooner: an invalid operation needs no catch-up, and other plugins have by now added to the context.
         didResolveOperation: () => operation.begin(),
-        responseForOperation: cached && ((request) => cached.responseForOperation(request)),
         async executionDidStart(request) {
-          const listener = cached?.executionDidStart(request)
+          if (responses && request.operation?.operation === 'query')
+            return new ApolloResponse(responses, operation, request).start()
+          if (responses) operation.settleResponse('miss', 'not a query')
           return needsFieldResolver && request.operation?.operation === 'mutation'
             ? { willResolveField() {} }
-            : listener
+            : undefined
         },
         async willSendResponse({ response, operation: node }) {
-          cached?.willSendResponse()
           const { body } = response
           if (node?.operation === 'mutation' && !operation.hasMutated && body.kind === 'single') {
             reportSkippedRules(node, body.singleResult.data, adapter.settings.mutations, internalsOf(cache))
@@ -103,7 +105,7 @@ export function apolloContext<
   const slot = new LoadersSlot(untyped, contextKey)
   return async (request) => {
     const context = slot.separate(await build?.(request))
-    const early = strayReads.isWatched ? new StrayReads() : undefined
+    const early = strayReads.isWatched ? new ReadSet() : undefined
     if (early) context[EARLY_READS] = early
     const open = async (): Promise<AnyLoaders> => {
       const loaders = await untyped.forRequest(context)

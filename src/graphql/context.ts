@@ -1,4 +1,4 @@
-import { internalsOf } from '../cache/internals.js'
+import { internalsOf, stateOn } from '../cache/internals.js'
 import { ordinary } from '../collections.js'
 import { expecting, optional } from '../definition/check.js'
 import { FreshloaderError, kindOf, quote } from '../errors.js'
@@ -24,18 +24,21 @@ export function loadersOf(context: unknown): Partial<AnyLoaders> | undefined {
   return holder[holder[CONTEXT_KEY] ?? 'loaders']
 }
 
-/** For each object that we have put on a context, the application's own loaders that it replaced, if any. */
-const replaced = new WeakMap<object, object | undefined>()
-
 /** The property of a context that has the loaders. What the application keeps there stays beside them. */
 export class LoadersSlot {
+  /** For each object that we have put on a context, the application's own loaders that it replaced, if any. */
+  private readonly replaced: WeakMap<object, object | undefined>
+
   constructor(
     private readonly cache: AnyCache,
     private readonly key: string,
-  ) {}
+  ) {
+    this.replaced = stateOn(internalsOf(cache), 'replaced loaders', () => new WeakMap())
+  }
 
   /** What a resolver added to our loaders is not kept for the next event, as it may remember the last one. */
   put(context: Bag, loaders: AnyLoaders, when: 'operation' | 'event' = 'operation'): void {
+    const { replaced } = this
     const held = context[this.key]
     const theirs =
       replaced.has(held as object) && when === 'event' ? replaced.get(held as object) : this.theirsIn(held)
@@ -65,7 +68,7 @@ export class LoadersSlot {
       return undefined
     }
     const { loaders } = internalsOf(this.cache)
-    if (replaced.has(held)) return replaced.get(held) ?? addedTo(held, loaders)
+    if (this.replaced.has(held)) return this.replaced.get(held) ?? addedTo(held, loaders)
     for (const name of loaders.keys()) {
       // The application may have called forRequest itself.
       if (!(name in held) || name in Object.prototype || Object(Reflect.get(held, name)).staleInfo) continue

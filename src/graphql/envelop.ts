@@ -3,9 +3,9 @@ import type { Cache } from '../cache/types.js'
 import { invalid } from '../definition/check.js'
 import type { Definitions } from '../definition/loader-types.js'
 import { isAsyncIterable } from '../feeds/event-source.js'
-import type { SharedJson } from '../values/shared-json.js'
+import { EnvelopResponses } from './envelop-responses.js'
 import { Adapter, Operation } from './operation.js'
-import { checkPluginOptions, Responses } from './responses.js'
+import { checkPluginOptions, Responses } from './responses/responses.js'
 import type { PluginOptions } from './types.js'
 
 interface Start {
@@ -32,7 +32,7 @@ export interface EnvelopPlugin {
   onSubscribe(event: Start): { onSubscribeResult(): StreamHooks }
 }
 
-const plugins = new WeakSet<object>()
+const OURS = Symbol.for('freshloader.plugin')
 
 /** For GraphQL Yoga and Envelop: loaders for each operation and each event, and invalidation after each mutation. */
 export function envelopPlugin<Defined extends Definitions, Context = object, Key extends string = 'loaders'>(
@@ -42,46 +42,34 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
   const place = { path: 'envelopPlugin options' }
   const { responses: given, ...settings } = checkPluginOptions(options, place)
   const adapter = new Adapter(cache, settings)
-  const responses = given && new Responses(adapter, given, { keepsText: true })
+  const responses = given && new EnvelopResponses(new Responses(adapter, given, { keepsText: true }))
+  let isStarting = false
   const start = ({ args, context }: Start, notesReads: boolean): Operation => {
-    adapter.prepare(args.schema)
+    adapter.prepare(args.schema, 'request')
     // Given none, Envelop makes a context and executes with that one.
     args.contextValue ||= context ?? {}
     return new Operation(adapter, args.contextValue, args, notesReads)
   }
   const plugin: EnvelopPlugin = {
-    onPluginInit(event) {
-      if (event.plugins.filter((other) => plugins.has(other)).length > 1) {
+    onPluginInit({ plugins }) {
+      if (plugins.filter((other) => OURS in Object(other)).length > 1) {
         throw invalid(place, 'A server takes one envelopPlugin. Put all loaders in one cache.')
       }
+      // Envelop announces a fixed schema in this same tick. Any later one comes with a request.
+      isStarting = true
+      queueMicrotask(() => {
+        isStarting = false
+      })
+      if (!responses) return
+      const list = plugins as object[]
+      const end = list.findIndex((other) => OURS in Object(other))
+      for (let at = 0; at < end; at++) list[at] &&= responses.around(list[at] as object)
     },
-    onSchemaChange: ({ schema }) => {
-      adapter.prepare(schema)
-      responses?.prepare(schema)
-    },
+    onSchemaChange: ({ schema }) => adapter.prepare(schema, isStarting ? 'start-up' : 'request'),
     async onExecute(event) {
       const operation = start(event, responses !== undefined)
       await operation.begin()
-      const { executeFn } = event
-      if (responses && executeFn) {
-        // This stands if a later plugin replaces the function, or answers before it is called.
-        operation.response = { cache: 'miss', notCached: 'plugin order' }
-        // In place of the execution, so that every other plugin's hooks run on a hit too.
-        const execute = async (args: ExecutionArgs): Promise<unknown> => {
-          const { hit, keep } = await responses.lookUp(operation, args, {
-            execute: (again) => executeFn(again),
-          })
-          if (hit) return resultOf(hit.data)
-          let result: unknown
-          try {
-            result = await executeFn(args)
-            return result
-          } finally {
-            keep?.(result ?? 'errors')
-          }
-        }
-        event.setExecuteFn?.(execute as never)
-      }
+      responses?.onExecute(operation, event)
       return {
         onExecuteDone(outcome) {
           operation.hasEnded = !isAsyncIterable(outcome.result)
@@ -94,24 +82,7 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
       return { onSubscribeResult: () => ({ onNext: (outcome) => addTrace(operation, outcome) }) }
     },
   }
-  plugins.add(plugin)
-  return plugin
-}
-
-/** Yoga serializes a result with its `stringify`, if it has one. Hidden, so that to others it is an ordinary result. */
-function resultOf(shared: SharedJson): object {
-  const stringify = (result: { data?: unknown }): string => {
-    const { data, ...others } = result
-    const text = shared.textOf(data)
-    if (text === undefined) return JSON.stringify(result)
-    const rest = JSON.stringify(others)
-    return `{"data":${text}${rest === '{}' ? '' : ','}${rest.slice(1)}`
-  }
-  return Object.defineProperty({ data: shared.view() }, 'stringify', {
-    value: stringify,
-    writable: true,
-    configurable: true,
-  })
+  return Object.assign(plugin, { [OURS]: true })
 }
 
 function addTrace(operation: Operation, { result, setResult }: Outcome): void {

@@ -5,7 +5,7 @@ import { FreshloaderError, quote } from '../errors.js'
 
 type ReferenceResolver = (...parameters: unknown[]) => unknown
 
-const wrappers = new WeakSet<ReferenceResolver>()
+const COPIES = Symbol.for('freshloader.copies')
 
 /** `@apollo/subgraph` writes `__typename` onto what `__resolveReference` returns, so a frozen row needs a copy. */
 export function copyFrozenReferences(schema: GraphQLSchema): void {
@@ -14,17 +14,21 @@ export function copyFrozenReferences(schema: GraphQLSchema): void {
       type.extensions?.apollo,
     ).subgraph
     const own = subgraph?.resolveReference
-    if (!own || wrappers.has(own)) continue
+    if (!own || COPIES in own) continue
     subgraph.resolveReference = async (...parameters) => {
       const row = await own(...parameters)
       if (typeof row !== 'object' || row === null || Object.isExtensible(row)) return row
       return Object.create(Object.getPrototypeOf(row), Object.getOwnPropertyDescriptors(row))
     }
-    wrappers.add(subgraph.resolveReference)
+    Object.defineProperty(subgraph.resolveReference, COPIES, { value: true })
   }
 }
 
 const FIX = 'Use an adapter in the subgraph that has the mutation, with the same namespace and store.'
+
+export function isGateway(schema: GraphQLSchema): boolean {
+  return Boolean(Object(schema.extensions?.apollo).gateway)
+}
 
 /** Apollo Gateway sends a mutation to a subgraph and runs no resolver, so neither rules nor `type` would act on it. */
 export function refuseGateway(
@@ -32,7 +36,7 @@ export function refuseGateway(
   rules: ReadonlyMap<string, unknown>,
   { loaders, observers }: Internals,
 ): void {
-  if (!Object(schema.extensions?.apollo).gateway || !schema.getMutationType()) return
+  if (!isGateway(schema) || !schema.getMutationType()) return
   if (rules.size > 0) {
     throw invalid(
       { path: 'mutations' },

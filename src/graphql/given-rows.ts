@@ -1,4 +1,4 @@
-import type { Internals } from '../cache/internals.js'
+import { type Internals, stateOn } from '../cache/internals.js'
 import { isObject, obtain } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { argsOf, variantOf } from '../definition/variant.js'
@@ -32,8 +32,6 @@ export interface Watch {
 
 type Origins = WeakMap<object, Origin>
 
-const byCache = new WeakMap<Internals, GivenRows>()
-
 /** Tells which objects came from a cache's loaders. A request is watched from its first mutation on; no other pays. */
 export class GivenRows {
   private readonly requests = new WeakMap<RequestLoader, Origins>()
@@ -45,7 +43,7 @@ export class GivenRows {
   private constructor(private readonly internals: Internals) {}
 
   static of(internals: Internals): GivenRows {
-    return obtain(byCache, internals, () => new GivenRows(internals))
+    return stateOn(internals, 'given rows', () => new GivenRows(internals))
   }
 
   /** Starts before a mutation's resolver. Call `end` when the mutation has been answered. */

@@ -31,7 +31,7 @@ const checkOptions = options({
 /**
  * Options for graphql-ws, graphql-sse, graphql-http and any server that takes `execute` and `subscribe`: loaders and
  * mutation rules for each operation, and fresh loaders for each event.
- * A `schema` is passed on, and has the rules checked now rather than on first use.
+ * A `schema` is passed on, and a rule that names no mutation of it throws. Without one, that is reported on first use.
  */
 export function graphqlWsOptions<
   Defined extends Definitions,
@@ -43,10 +43,10 @@ export function graphqlWsOptions<
 ): GraphqlWsOptions {
   const { schema, ...settings } = checkOptions(given, { path: 'graphqlWsOptions options' })
   const adapter = new Adapter(cache, settings)
-  if (schema) adapter.prepare(schema)
+  if (schema) adapter.prepare(schema, 'start-up')
 
   const start = (args: ExecutionArgs): [Operation, ExecutionArgs] => {
-    adapter.prepare(args.schema)
+    adapter.prepare(args.schema, 'request')
     // One context object may serve every socket.
     const contextValue = adapter.slot.separate(args.contextValue)
     return [new Operation(adapter, contextValue, args), { ...args, contextValue }]

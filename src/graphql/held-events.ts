@@ -1,6 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
-import type { Internals } from '../cache/internals.js'
-import { obtain } from '../collections.js'
+import { type Internals, stateOn } from '../cache/internals.js'
 import { FreshloaderError } from '../errors.js'
 
 /** Short, because a resolver may publish its progress, or wait for an answer to its own event. */
@@ -58,7 +57,7 @@ interface Holding {
   end(): Promise<void>
 }
 
-const byCache = new WeakMap<Internals, HeldEvents>()
+const NAME = 'held events'
 
 /** Tells `publish`, which has no context, which mutation called it. Only a cache with an `invalidatingPubSub` has one. */
 export class HeldEvents {
@@ -68,11 +67,11 @@ export class HeldEvents {
   private constructor(private readonly internals: Internals) {}
 
   static of(internals: Internals): HeldEvents {
-    return obtain(byCache, internals, () => new HeldEvents(internals))
+    return stateOn(internals, NAME, () => new HeldEvents(internals))
   }
 
   static ifUsed(internals: Internals): HeldEvents | undefined {
-    return byCache.get(internals)
+    return internals.adapterState.get(NAME) as HeldEvents | undefined
   }
 
   get current(): Hold | undefined {

@@ -5,7 +5,7 @@ import {
   type GraphQLSchema,
 } from 'graphql'
 import { invalid, suggest } from '../definition/check.js'
-import { quote } from '../errors.js'
+import { type FreshloaderError, quote } from '../errors.js'
 import { isAsyncIterable } from '../feeds/event-source.js'
 import type { FieldCall } from './types.js'
 
@@ -15,29 +15,34 @@ type Resolver = GraphQLFieldResolver<unknown, unknown>
 export interface FieldHooks {
   /** The server's resolvers for fields that have none. */
   readonly engine: Pick<ExecutionArgs, 'fieldResolver' | 'subscribeFieldResolver'>
+  /** The paths of the fields that it has run. Other code may wrap or copy a schema, and so put one wrapper inside another. */
+  claimed: WeakSet<object> | undefined
   mutate(field: string, call: FieldCall, resolve: () => unknown): Promise<unknown>
   follow(events: AsyncIterable<unknown>, context: unknown): AsyncIterable<unknown>
 }
 
+// In the global registry, because the ES and the CommonJS build may both be loaded.
 /** Where a context keeps its hooks. The schema holds none, so servers and caches can share it. */
-export const HOOKS = Symbol('freshloader.hooks')
+export const HOOKS = Symbol.for('freshloader.hooks')
+/** Where a wrapper keeps the field's own resolver. */
+const WRAPS = Symbol.for('freshloader.wraps')
 
-/** Each wrapper, with the field's own resolver. */
-const wrappers = new WeakMap<Resolver, Resolver | undefined>()
-// A wrapper can end up inside another, when other code wraps or copies a schema in between. The outermost acts.
-const claimed = new WeakSet<object>()
+/** The faults of the rules that name no mutation of the schema. */
+export function unknownMutations(schema: GraphQLSchema, ruleNames: Iterable<string>): FreshloaderError[] {
+  const known = Object.keys(schema.getMutationType()?.getFields() ?? {})
+  return [...ruleNames]
+    .filter((name) => !known.includes(name))
+    .map((name) =>
+      invalid(
+        { path: 'mutations' },
+        `"mutations" has a rule for ${quote(name)}, but the schema has no such mutation. ${suggest(name, known)}`,
+      ),
+    )
+}
 
 /** Wraps the mutation and subscription fields in place. Without hooks on the context, they behave as before. */
-export function hookSchema(schema: GraphQLSchema, ruleNames: Iterable<string>): void {
+export function hookSchema(schema: GraphQLSchema): void {
   const mutations = schema.getMutationType()?.getFields() ?? {}
-  for (const name of ruleNames) {
-    if (Object.hasOwn(mutations, name)) continue
-    throw invalid(
-      { path: 'mutations' },
-      `"mutations" has a rule for ${quote(name)}, but the schema has no such mutation. ` +
-        suggest(name, Object.keys(mutations)),
-    )
-  }
   for (const field of Object.values(mutations)) {
     field.resolve = wrap(field.resolve, 'fieldResolver', (hooks, call, run) =>
       hooks.mutate(field.name, call, run),
@@ -54,7 +59,7 @@ export function hookSchema(schema: GraphQLSchema, ruleNames: Iterable<string>): 
 /** For a hooked schema: whether a mutation relies on the server's `fieldResolver`. */
 export function hasBareMutation(schema: GraphQLSchema): boolean {
   const fields = Object.values(schema.getMutationType()?.getFields() ?? {})
-  return fields.some(({ resolve }) => !resolve || !wrappers.get(resolve))
+  return fields.some(({ resolve }) => !Object(resolve)[WRAPS])
 }
 
 function wrap(
@@ -62,15 +67,15 @@ function wrap(
   fallback: keyof FieldHooks['engine'],
   around: (hooks: FieldHooks, call: FieldCall, run: () => unknown) => unknown,
 ): Resolver {
-  if (own && wrappers.has(own)) return own
+  if (own && Object.hasOwn(own, WRAPS)) return own
   const wrapper: Resolver = (source, args, context, info) => {
     const hooks: FieldHooks | undefined = Object(context)[HOOKS]
     const resolver = own ?? hooks?.engine[fallback] ?? defaultFieldResolver
     const run = (): unknown => resolver(source, args, context, info)
-    if (!hooks || claimed.has(info.path)) return run()
-    claimed.add(info.path)
+    if (!hooks || hooks.claimed?.has(info.path)) return run()
+    hooks.claimed ??= new WeakSet()
+    hooks.claimed.add(info.path)
     return around(hooks, { args, context, info }, run)
   }
-  wrappers.set(wrapper, own)
-  return wrapper
+  return Object.defineProperty(wrapper, WRAPS, { value: own })
 }

@@ -3,7 +3,7 @@ import type { Cache } from '../cache/types.js'
 import { invalid } from '../definition/check.js'
 import type { Definitions } from '../definition/loader-types.js'
 import { HOOKS } from './hook-schema.js'
-import { Adapter, checkAdapterOptions, Operation } from './operation.js'
+import { Adapter, checkAdapterOptions, claimServer, Operation } from './operation.js'
 import type { Bag } from './overlay.js'
 import type { GraphQLOptions } from './types.js'
 
@@ -15,8 +15,6 @@ interface App {
     addHook(name: string, hook: (...parameters: never[]) => Promise<void>): void
   }
 }
-
-const started = new WeakSet<object>()
 
 /** Mercurius runs a subscription on a copy of the context that its hooks get. */
 class Subscription extends Operation {
@@ -45,18 +43,15 @@ export function mercuriusPlugin<
     const { graphql } = app
     if (!graphql)
       throw invalid(place, 'Register mercuriusPlugin after Mercurius, in the same scope or below.')
-    if (started.has(graphql)) {
-      throw invalid(place, 'A server takes one mercuriusPlugin. Put all loaders in one cache.')
-    }
-    started.add(graphql)
+    claimServer(graphql, 'mercuriusPlugin')
     // Not sooner, because later plugins may extend the schema.
-    app.addHook('onReady', async () => adapter.prepare(graphql.schema))
+    app.addHook('onReady', async () => adapter.prepare(graphql.schema, 'start-up'))
     graphql.addHook('preExecution', async (schema: GraphQLSchema, _: unknown, context: Bag) => {
-      adapter.prepare(schema)
+      adapter.prepare(schema, 'request')
       await new Operation(adapter, context, {}).begin()
     })
     graphql.addHook('preSubscriptionExecution', async (schema: GraphQLSchema, _: unknown, context: Bag) => {
-      adapter.prepare(schema)
+      adapter.prepare(schema, 'request')
       new Subscription(adapter, context, {})
     })
     graphql.addHook('onResolution', addTrace)

@@ -1,4 +1,4 @@
-import { internalsOf } from '../cache/internals.js'
+import { internalsOf, stateOn } from '../cache/internals.js'
 import { isError, quote } from '../errors.js'
 import { Changes } from './changes.js'
 import { GivenRows, type Watch } from './given-rows.js'
@@ -10,8 +10,8 @@ import { settled } from './result-promises.js'
 import { ResultWalk } from './result-walk.js'
 import type { AnyCache, AnyRule, FieldCall } from './types.js'
 
-// So that a plugin does not repeat the automatic part of an `invalidating` resolver inside it.
-const walked = new WeakMap<object, { cache: AnyCache; repeatAfter: unknown; walk: ResultWalk }>()
+/** By the path of a field, so that a plugin does not repeat the automatic part of an `invalidating` resolver inside it. */
+type Walked = WeakMap<object, { repeatAfter: unknown; walk: ResultWalk }>
 
 /** Runs a mutation's resolver and invalidates what it changed. Only the resolver's own fault reaches the client. */
 export async function runMutation(
@@ -54,12 +54,13 @@ async function runWatched(
   const result = isError(returned) ? undefined : returned
   const error = isError(returned) ? returned : failure?.thrown
 
+  const walked = stateOn(internals, 'walked results', (): Walked => new WeakMap())
   const inner = info && walked.get(info.path)
   let renewal: Renewal | undefined
-  if (inner?.cache === cache && inner.repeatAfter === repeatAfter) walk = inner.walk
+  if (inner && inner.repeatAfter === repeatAfter) walk = inner.walk
   else {
     if (info && walk && (rule || walk.hasLoaders)) {
-      walked.set(info.path, { cache, repeatAfter, walk })
+      walked.set(info.path, { repeatAfter, walk })
       await walk.run(result)
     }
     renewal = new Renewal(cache, result, originOf, context, walk)

@@ -1,15 +1,24 @@
 import type { ExecutionArgs, GraphQLSchema } from 'graphql'
 import { internalsOf } from '../cache/internals.js'
-import { callback, callbackOr, flag, optional, options, type Place, record } from '../definition/check.js'
+import {
+  callback,
+  callbackOr,
+  flag,
+  invalid,
+  optional,
+  options,
+  type Place,
+  record,
+} from '../definition/check.js'
 import { invalidateOptions } from '../definition/invalidate-options.js'
 import { checkReadMode } from '../definition/read-mode.js'
-import { quote } from '../errors.js'
+import { type FreshloaderError, quote } from '../errors.js'
 import { ReadSet } from '../fill/read-set.js'
 import type { CacheEvent, Listener } from '../observe/observers.js'
 import { stateOf } from '../request/for-request.js'
 import { checkContextKey, LoadersSlot } from './context.js'
 import { copyFrozenReferences } from './federation.js'
-import { type FieldHooks, HOOKS, hookSchema } from './hook-schema.js'
+import { type FieldHooks, HOOKS, hookSchema, unknownMutations } from './hook-schema.js'
 import { loadersByTick } from './live-loaders.js'
 import { runMutation } from './mutation.js'
 import type { Bag } from './overlay.js'
@@ -38,10 +47,29 @@ export const adapterOptions = {
 
 export const checkAdapterOptions = options(adapterOptions)
 
+// In the global registry, because the ES and the CommonJS build may both be loaded.
+const SERVER = Symbol.for('freshloader.server')
+/** Where `apolloContext` notes the reads of its own loaders, which plugins that are listed earlier still see. */
+export const EARLY_READS = Symbol.for('freshloader.earlyReads')
+
+/** Throws INVALID_OPTION if the server already has such a plugin. */
+export function claimServer(server: object, plugin: string): void {
+  if (SERVER in server)
+    throw invalid(
+      { path: `${plugin} options` },
+      `A server takes one ${plugin}. Put all loaders in one cache.`,
+    )
+  Object.defineProperty(server, SERVER, { value: true })
+}
+
 /** The core of every server's adapter. */
 export class Adapter {
   readonly cache: AnyCache
   readonly slot: LoadersSlot
+  /** Each finds the options that do not fit a schema. */
+  readonly schemaChecks: ((schema: GraphQLSchema) => FreshloaderError[])[] = [
+    (schema) => unknownMutations(schema, this.settings.mutations.keys()),
+  ]
   private readonly prepared = new WeakSet<GraphQLSchema>()
 
   constructor(
@@ -53,13 +81,20 @@ export class Adapter {
     this.slot = new LoadersSlot(this.cache, settings.contextKey)
   }
 
-  /** Throws INVALID_OPTION if a rule names no field of the schema. */
-  prepare(schema: GraphQLSchema): void {
+  /**
+   * Options that do not fit the schema, such as a rule that names no field, throw INVALID_OPTION at start-up. A schema
+   * that comes with a request may be one of several, so it is served, and they are reported.
+   */
+  prepare(schema: GraphQLSchema, when: 'start-up' | 'request'): void {
     if (this.prepared.has(schema)) return
-    hookSchema(schema, this.settings.mutations.keys())
-    copyFrozenReferences(schema)
     const { loaders, observers } = internalsOf(this.cache)
-    for (const error of misspeltTypes(schema, [...loaders.values()])) observers.report(error)
+    for (const fault of this.schemaChecks.flatMap((check) => check(schema))) {
+      if (when === 'start-up') throw fault
+      observers.reportOnce(fault)
+    }
+    hookSchema(schema)
+    copyFrozenReferences(schema)
+    for (const error of misspeltTypes(schema, [...loaders.values()])) observers.reportOnce(error)
     this.prepared.add(schema)
   }
 }
@@ -75,12 +110,13 @@ export class Operation implements FieldHooks {
   response: { cache: 'hit' | 'miss'; notCached?: string } | undefined
   /** All that it has read, also before it began, while its response may be kept. */
   reads: ReadSet | undefined
+  claimed: WeakSet<object> | undefined
   protected context: Bag
   private readonly live: AnyLoaders
   private tracer: Tracer | undefined
 
   constructor(
-    private readonly adapter: Adapter,
+    readonly adapter: Adapter,
     context: unknown,
     readonly engine: Pick<ExecutionArgs, 'fieldResolver' | 'subscribeFieldResolver'>,
     notesReads = false,
@@ -108,8 +144,16 @@ export class Operation implements FieldHooks {
     this.tracer = tracer
   }
 
-  stopNotingReads(): void {
-    this.reads = stateOf(this.loaders).reads = undefined
+  /** The sets that have, or will have, what it has read. */
+  allReads(): ReadSet[] {
+    return [this.reads, this.context[EARLY_READS] as ReadSet | undefined].filter((set) => set !== undefined)
+  }
+
+  /** Says in the trace what became of the response. Later reads are not noted. */
+  settleResponse(cache: 'hit' | 'miss', notCached?: string): void {
+    this.response = { cache, ...(notCached && { notCached }) }
+    this.reads = undefined
+    if (this.loaders) stateOf(this.loaders).reads = undefined
   }
 
   /** Adds the trace of the latest execution, if there is one. */
@@ -153,8 +197,8 @@ export class Operation implements FieldHooks {
 
   private put(loaders: AnyLoaders, when: 'operation' | 'event'): void {
     // As when a resolver runs a query of its own. Either operation may then read through the other's loaders.
-    const other = this.context[HOOKS]
-    if (other !== this && other instanceof Operation && !other.hasEnded)
+    const other = this.context[HOOKS] as Operation | undefined
+    if (other && other !== this && !other.hasEnded)
       for (const { reads } of [other, this]) reads?.distrust('other loaders')
     this.adapter.slot.put(this.context, loaders, when)
   }

@@ -47,7 +47,7 @@ export interface GraphQLOptions<Defined extends Definitions, Context, Key extend
   extends InvalidateOptions {
   /** The property of the context that gets the loaders. Entries that it has stay; one with a loader's name is hidden and reported. Default `'loaders'`. */
   contextKey?: Key
-  /** Rules by field of the Mutation type. An unknown field fails at start-up. Default: none. */
+  /** Rules by field of the Mutation type. An unknown field fails at start-up, or is reported if the schema comes with a request. Default: none. */
   mutations?: {
     readonly [field: string]: SchemaRule<Defined, Context & Record<NoInfer<Key>, Loaders<Defined>>>
   }
@@ -64,11 +64,13 @@ export interface PluginOptions<Defined extends Definitions, Context, Key extends
   extends GraphQLOptions<Defined, Context, Key> {
   /** Answers repeated queries from memory, until a loader read of theirs is invalidated. Default: off. */
   responses?: {
-    /** Fields of the Query type. Only a query whose root fields are all here is cached. An unknown one fails at start-up. */
+    /** Fields of the Query type. Only a query whose root fields are all here is cached. An unknown one fails at start-up, or is reported if the schema comes with a request. */
     fields: readonly string[]
-    /** All else that a response depends on, since a hit runs no permission check. With null, or a throw, the query runs. */
+    /** All else that a response depends on, since a hit runs no resolver. With null, or a throw, the query runs. */
     scope: (context: Context) => unknown
-    /** The longest life of a response. Default `'1m'`. */
+    /** Says that no two users have the same `scope`. Only then is a response with a `PRIVATE` cache hint kept. Default `false`. */
+    scopeIsUser?: boolean
+    /** The longest life of a response, which a cache hint's `maxAge` can shorten. Default `'1m'`. */
     ttl?: Duration
   }
 }

@@ -4,9 +4,6 @@ import type { Item } from '../definition/variant.js'
 import { Doubtful, FreshloaderError } from '../errors.js'
 import { looseText, sameRowText } from '../values/spellings.js'
 
-/** The loaders whose source has answered an ID beside rows that nobody asked for, as one that returns a whole table does. */
-const generous = new WeakSet<BoundLoader>()
-
 /**
  * Takes a second look at results whose keys the source may spell differently from the callers. A row answers another
  * spelling only if the two cannot be different rows. After any other near match the result is left doubtful, which
@@ -63,9 +60,9 @@ function unmatched(
   unasked: readonly string[],
   found: ReadonlyMap<string, unknown>,
 ): FreshloaderError | undefined {
-  if (unasked.length === 0 || generous.has(loader)) return undefined
+  if (unasked.length === 0 || loader.ids.getsExtraRows) return undefined
   if (unasked.length < found.size || results.some((result) => result !== undefined)) {
-    generous.add(loader)
+    loader.ids.getsExtraRows = true
     return undefined
   }
   const fix = loader.groupBy

@@ -53,7 +53,14 @@ export async function apollo(cache, schema, options = {}, context = {}, { earlie
 export async function yoga(cache, schema, options = {}, context = {}, config = {}) {
   const plugins = [...(config.earlier ?? []), envelopPlugin(cache, options), ...(config.plugins ?? [])]
   const http = await listen(
-    createYoga({ schema, plugins, context, batching: true, maskedErrors: false, logging: false }),
+    createYoga({
+      schema: config.schema ?? schema,
+      plugins,
+      context,
+      batching: true,
+      maskedErrors: false,
+      logging: false,
+    }),
   )
   const subscribe = (query) => {
     const results = []

@@ -228,12 +228,16 @@ export class Simulation {
     if (this.plan.copy) for (const row of rows) row.version = -1
   }
 
-  private async respond(server: number, id: number, mode: string, judge): Promise<void> {
-    const user = async (args, { loaders }) => {
+  /** One for all requests, because another function would be another response. */
+  private readonly root = {
+    user: async (args, { loaders }) => {
       await this.pause('resolver')
       return Promise.resolve(loaders.user.get(args.id)).finally(() => this.endDerive())
-    }
-    const { data, errors } = await this.executors[server](`{ user(id: ${id}) { version } }`, { user }, mode)
+    },
+  }
+
+  private async respond(server: number, id: number, mode: string, judge): Promise<void> {
+    const { data, errors } = await this.executors[server](`{ user(id: ${id}) { version } }`, this.root, mode)
     if (errors) expectSourceDown(errors[0].originalError)
     else judge(id, data.user)
   }

@@ -1,19 +1,19 @@
 import { createHash, randomUUID } from 'node:crypto'
-import type { Auditable, Copy } from '../audit/auditable.js'
-import { NONE } from '../collections.js'
-import type { BoundLoader } from '../definition/bound-loader.js'
-import type { ReadSet } from '../fill/read-set.js'
-import type { Checkpoint } from '../invalidation/guard.js'
-import type { Entry, Table } from '../memory/entry.js'
-import type { RequestState } from '../read/request-state.js'
-import { ClassRegistry } from '../values/classes.js'
-import { flatten, type Tree } from '../values/flatten.js'
-import { jsonOf } from '../values/json.js'
-import { canonical } from '../values/keys.js'
-import { SharedJson } from '../values/shared-json.js'
-import { loaderSubject } from '../values/subjects.js'
-import type { Internals } from './internals.js'
-import { ResponseRuns } from './response-runs.js'
+import type { Auditable, Copy } from '../../audit/auditable.js'
+import type { Internals } from '../../cache/internals.js'
+import { NONE } from '../../collections.js'
+import type { BoundLoader } from '../../definition/bound-loader.js'
+import type { Variant } from '../../definition/variant.js'
+import type { ReadSet } from '../../fill/read-set.js'
+import type { Entry, Table } from '../../memory/entry.js'
+import type { RequestState } from '../../read/request-state.js'
+import { ClassRegistry } from '../../values/classes.js'
+import { flatten, type Tree } from '../../values/flatten.js'
+import { jsonOf } from '../../values/json.js'
+import { canonical } from '../../values/keys.js'
+import { SharedJson } from '../../values/shared-json.js'
+import { loaderSubject } from '../../values/subjects.js'
+import { ResponseRuns } from './runs.js'
 
 /** No loader's name starts with `$`. */
 const NAME = '$responses'
@@ -30,13 +30,19 @@ interface Kept {
 interface Recording {
   readonly key: string
   readonly request: RequestState
-  readonly reads: ReadSet
-  readonly checkpoint: Checkpoint
+  readonly reads: readonly ReadSet[]
+  /** The reads of no operation that were made while the query ran. */
+  readonly strays: ReadSet
+  /** The guard's position and the time when it began. */
+  readonly position: number
+  readonly startedAt: number
 }
 
 interface Response {
   readonly data: unknown
   readonly note: unknown
+  /** The most milliseconds that its cache hints allow. */
+  readonly life: number
 }
 
 /** Takes a query's response, or the reason why it must not be cached. Returns why it was not kept, if it was not. */
@@ -50,7 +56,7 @@ type Keep = (outcome: Response | string) => string | undefined
 export class ResponseStore {
   private readonly table: Table
   private readonly variant = randomUUID()
-  private readonly runs: ResponseRuns
+  readonly runs: ResponseRuns
 
   constructor(
     private readonly internals: Internals,
@@ -63,8 +69,8 @@ export class ResponseStore {
   }
 
   /**
-   * After a write, many requests miss a popular response at once. If this gives a promise, one of them is running the
-   * query. The others wait, and still take their answer only from memory, so it is as fresh as any hit.
+   * If this gives a promise, another request is running the query. Those that wait for it still take their answer only
+   * from memory, so it is as fresh as any hit.
    */
   runToAwait(key: string, request: RequestState): Promise<void> | undefined {
     if (!this.runs.isRunning(key) || this.entryFor(key, request)) return undefined
@@ -90,29 +96,42 @@ export class ResponseStore {
   }
 
   /** For a query that has missed, and is about to run. Gives nothing if its response is not worth keeping. */
-  record(key: string, request: RequestState, reads: ReadSet): Keep | undefined {
-    const { guard, strayReads } = this.internals
+  record(key: string, request: RequestState, reads: readonly ReadSet[]): Keep | undefined {
+    const { clock, guard, strayReads } = this.internals
     const end = this.runs.start(key, this.variantFor(key, request))
     if (!end) return undefined
     // Not from the request's start, or one that has waited through an invalidation could never keep its response.
-    const checkpoint = { position: reads.position ?? guard.position }
-    const strays = strayReads.count
+    const start = { key, request, reads, position: guard.position, startedAt: clock.now() }
+    const strays = strayReads.watch()
     return (outcome) => {
-      if (strayReads.count !== strays) reads.distrust('other loaders')
       const notCached =
-        typeof outcome === 'string' ? outcome : this.keep({ key, request, reads, checkpoint }, outcome)
+        typeof outcome === 'string' ? outcome : this.keep({ ...start, strays: strays() }, outcome)
       end(notCached === undefined)
       return notCached
     }
   }
 
-  private keep({ key, request, reads, checkpoint }: Recording, response: Response): string | undefined {
+  private keep(
+    { key, request, reads, strays, position, startedAt }: Recording,
+    response: Response,
+  ): string | undefined {
     const { clock, guard, memory, settings, shutdown } = this.internals
     const now = clock.now()
-    const { dependencies, doubt, freshUntil, asOf } = reads.inputs(now)
-    if (doubt) return doubt
-    if (shutdown.isClosed || guard.invalidatedSince(checkpoint, SUBJECT, key, dependencies))
-      return 'invalidated'
+    let dependencies: readonly string[] = NONE
+    let freshUntil = Math.min(now + this.ttl, startedAt + response.life)
+    let asOf = now
+    for (const set of [...reads, strays]) {
+      const inputs = set.inputs(now)
+      if (inputs.doubt) return set === strays ? 'other loaders' : inputs.doubt
+      const checkpoint = { position: Math.min(position, set.position) }
+      if (shutdown.isClosed || guard.invalidatedSince(checkpoint, SUBJECT, key, inputs.dependencies))
+        return 'invalidated'
+      if (inputs.dependencies.length > 0)
+        dependencies =
+          dependencies === NONE ? inputs.dependencies : [...new Set(dependencies.concat(inputs.dependencies))]
+      freshUntil = Math.min(freshUntil, inputs.freshUntil)
+      asOf = Math.min(asOf, inputs.asOf)
+    }
     const { maxValueBytes, maxDependencies } = settings.limits
     if (dependencies.length > maxDependencies) return 'too large'
     const json = jsonOf(response.data, 'output')
@@ -120,16 +139,14 @@ export class ResponseStore {
     const data = json.length > maxValueBytes ? undefined : new SharedJson(json, this.keepsText)
     if (!data || data.bytes > maxValueBytes) return 'too large'
 
-    const variants = [...reads.variantsRead()]
-    const read = variants.filter(({ loader }) => loader.scope)
+    const isInScope = ({ loader, scope }: Variant): boolean =>
+      !loader.scope ||
+      scopeText(loader, () => scope) === scopeText(loader, () => loader.scope?.(request.context))
+    const own = reads.flatMap((set) => [...set.variantsRead()])
     // A resolver may have changed the context between the read and now.
-    if (
-      read.some(
-        ({ loader, scope }) =>
-          scopeText(loader, () => scope) !== scopeText(loader, () => loader.scope?.(request.context)),
-      )
-    )
-      return 'bad key'
+    if (!own.every(isInScope)) return 'bad key'
+    const variants = [...own, ...[...strays.variantsRead()].filter(isInScope)]
+    const read = variants.filter(({ loader }) => loader.scope)
     const scoped = [...new Set([...this.scopedUnder(key), ...read.map(({ loader }) => loader)])]
     const put = (
       variant: string,
@@ -143,7 +160,7 @@ export class ResponseStore {
         refreshAt: until,
         freshUntil: until,
         keepUntil: until,
-        asOf: Math.min(asOf, now),
+        asOf,
         dependencies: on,
         missedAs: 0,
       }
@@ -157,7 +174,7 @@ export class ResponseStore {
       keptAt: now,
       isAuditable: variants.every(({ loader }) => loader.audit),
     }
-    put(variant, kept, Math.min(freshUntil, now + this.ttl), dependencies, data.bytes)
+    put(variant, kept, freshUntil, dependencies, data.bytes)
     return this.table.find(key, variant) ? undefined : 'no room'
   }
 

@@ -180,12 +180,13 @@ describe.each([
     ['its ttl', '10s', 10_000],
     ['its input', '1h', 300_000],
   ])('it ends with %s', async (_what, ttl, life) => {
-    const { clock, ask } = await setUp(start, { responses: { ttl } })
-    await ask(NAME)
+    const { clock, probes, probe } = await setUp(start, { responses: { ttl } })
+    probes.name = async ({ loaders }) => (await loaders.user.get(1)).name
+    await probe('name')
     await clock.advance(life - 1)
-    expect((await ask(NAME)).cache).toBe('hit')
+    expect((await probe('name')).cache).toBe('hit')
     await clock.advance(1)
-    expect((await ask(NAME)).cache).toBe('miss')
+    expect((await probe('name')).cache).toBe('miss')
   })
 
   test('the audit finds what a resolver read past the loaders, and nothing else', async () => {
@@ -273,22 +274,4 @@ test('documents that a plugin has made from one operation, with other fragments,
   expect(await ask('# second')).toEqual({ user: { id: '2' }, cache: 'miss' })
   fragment = 'secret'
   expect((await ask('# third')).notCached).toBe('unlisted field')
-})
-
-test('responses stop, with a report, once a later Apollo plugin has answered an operation', async () => {
-  let refuses = true
-  const body = { kind: 'single', singleResult: { data: { user: null } } }
-  const later = {
-    requestDidStart: async () => ({
-      responseForOperation: async ({ response }) => (refuses ? { http: response.http, body } : null),
-    }),
-  }
-  const { world, ask } = await setUp(apollo, { config: { plugins: [later] } })
-  expect((await ask(NAME)).user).toBeNull()
-  refuses = false
-  await ask(NAME)
-  expect(await ask(NAME)).toEqual({ user: { name: 'v1' }, cache: 'miss', notCached: 'plugin order' })
-  expect(world.errors.splice(0).map((error) => error.message)).toEqual([
-    expect.stringContaining('List apolloPlugin after it'),
-  ])
 })

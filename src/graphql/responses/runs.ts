@@ -1,12 +1,15 @@
 import { LRUCache } from 'lru-cache'
-import type { Clock } from '../time.js'
+import type { Clock } from '../../time.js'
 
 /** After this many more responses were kept than hit, queries are mostly new, and keeping each is wasted work. */
 const UNUSED_BEFORE_DOUBT = 200
 const KEYS_SEEN = 10_000
 /** Short, because a run may be slow for a reason of its own request. The loaders share slow fetches anyway. */
 const LONGEST_WAIT_MS = 100
-/** A write drops a response twice on its own server, so the first run after it is often in vain. */
+/**
+ * How many runs of a query other requests wait for, when none of them is kept. It is two because an invalidation drops
+ * memory before and after it reaches the store, and the second drop often overtakes the run that the first one caused.
+ */
 const CHANCES = 2
 
 /** An execution of a query that other requests may wait for. */
@@ -27,8 +30,13 @@ interface Query {
 export class ResponseRuns {
   private readonly queries = new LRUCache<string, Query>({ max: KEYS_SEEN })
   private unused = 0
+  private running = 0
 
   constructor(private readonly clock: Clock) {}
+
+  get isRunningAny(): boolean {
+    return this.running > 0
+  }
 
   noteHit(): void {
     if (this.unused > 0) this.unused--
@@ -60,11 +68,14 @@ export class ResponseRuns {
     if (!known) this.queries.set(key, query)
     if (!known && this.unused >= UNUSED_BEFORE_DOUBT) return undefined
     const run: Run = { variant, startedAt: this.clock.now() }
-    if (query.chances > 0) {
+    const takesWaiters = query.chances > 0
+    if (takesWaiters) {
+      this.running++
       query.chances--
       query.run = run
     }
     return (isKept) => {
+      if (takesWaiters) this.running--
       run.wake?.()
       if (query.run === run) query.run = undefined
       if (!isKept) return

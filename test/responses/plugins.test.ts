@@ -7,21 +7,27 @@ import { NAME, setUp } from './responder.js'
 
 describe('on Apollo', () => {
   test.each([
-    [{ maxAge: 0 }, 'no-store'],
-    [{ maxAge: 300, scope: 'PRIVATE' }, 'max-age=300, private'],
-  ])('the cache policy %j that a plugin sets for one request holds for it alone', async (policy, header) => {
-    let own = {}
-    const plugin = {
-      requestDidStart: async () => ({
-        didResolveOperation: async ({ overallCachePolicy }) => overallCachePolicy.restrict(own),
-      }),
-    }
-    const { server, seen } = await setUp(apollo, { config: { plugins: [plugin] } })
-    const headers = []
-    for (own of [policy, {}, policy, {}])
-      headers.push((await server.request({ query: NAME })).headers.get('cache-control'))
-    expect([headers, seen.runs]).toEqual([[header, 'max-age=30, public', header, 'max-age=30, public'], 2])
-  })
+    [{ maxAge: 0 }, 'no-store', 2],
+    [{ maxAge: 300, scope: 'PRIVATE' }, 'max-age=300, private', 3],
+  ])(
+    'the cache policy %j that a plugin sets for one request holds for it alone',
+    async (policy, header, runs) => {
+      let own = {}
+      const plugin = {
+        requestDidStart: async () => ({
+          didResolveOperation: async ({ overallCachePolicy }) => overallCachePolicy.restrict(own),
+        }),
+      }
+      const { server, seen } = await setUp(apollo, { config: { plugins: [plugin] } })
+      const headers = []
+      for (own of [policy, {}, policy, {}])
+        headers.push((await server.request({ query: NAME })).headers.get('cache-control'))
+      expect([headers, seen.runs]).toEqual([
+        [header, 'max-age=30, public', header, 'max-age=30, public'],
+        runs,
+      ])
+    },
+  )
 
   describe.each(['earlier', 'plugins'])('with executionDidEnd in %s', (place) => {
     const setUpWith = (hook) => {
@@ -47,17 +53,25 @@ describe('on Apollo', () => {
             body: { kind: 'single', singleResult: { data: { user: { name: 'hidden' } } } },
           }),
       ],
-    ])('a response is not cached if it %s', async (_what, edit) => {
-      const { ask } = await setUpWith(edit)
-      const expected = { user: { name: 'hidden' }, cache: 'miss', notCached: 'plugin edit' }
-      expect([await ask(NAME), await ask(NAME)]).toEqual([expected, expected])
+    ])('it runs on a hit too, and for its own request alone, if it %s', async (_what, edit) => {
+      let isEditing = true
+      const { ask } = await setUpWith((response) => isEditing && edit(response))
+      const answers = [await ask(NAME), await ask(NAME)]
+      isEditing = false
+      expect([...answers, await ask(NAME)]).toEqual([
+        { user: { name: 'hidden' }, cache: 'miss' },
+        { user: { name: 'hidden' }, cache: 'hit' },
+        { user: { name: 'v1' }, cache: 'hit' },
+      ])
     })
 
-    test('a response is not cached if it adds extensions', async () => {
-      const { ask } = await setUpWith(({ body }) =>
-        Object.assign(body.singleResult, { extensions: { mine: 1 } }),
+    test('the extensions that it adds are those of its own request', async () => {
+      let count = 0
+      const { server, seen } = await setUpWith(({ body }) =>
+        Object.assign(body.singleResult, { extensions: { mine: ++count } }),
       )
-      expect((await ask(NAME)).notCached).toBe('extensions')
+      const extensions = [(await server.run(NAME)).extensions, (await server.run(NAME)).extensions]
+      expect([extensions, seen.runs]).toMatchObject([[{ mine: 1 }, { mine: 2 }], 1])
     })
 
     test('a response is cached if it only looks', async () => {

@@ -41,23 +41,23 @@ test.each([
   expect(await aroundWrite(made, 'me')).toEqual(FOLLOWED)
 })
 
-test.each([
-  ['earlier', REFUSED],
-  ['plugins', FOLLOWED],
-])('what a plugin in %s reads from apolloContext leaves no response stale', async (place, expected) => {
-  const plugin = { requestDidStart: ({ contextValue }) => loadViewer(contextValue) }
-  const start = (cache, schema, options, context) =>
-    apollo(
-      cache,
-      schema,
-      options,
-      apolloContext(cache, () => context),
-      { [place]: [plugin] },
-    )
-  const made = await setUp(start)
-  made.probes.me = ({ me }) => me.name
-  expect(await aroundWrite(made, 'me')).toEqual(expected)
-})
+test.each(['earlier', 'plugins'])(
+  'what a plugin in %s reads from apolloContext is an input',
+  async (place) => {
+    const plugin = { requestDidStart: ({ contextValue }) => loadViewer(contextValue) }
+    const start = (cache, schema, options, context) =>
+      apollo(
+        cache,
+        schema,
+        options,
+        apolloContext(cache, () => context),
+        { [place]: [plugin] },
+      )
+    const made = await setUp(start)
+    made.probes.me = ({ me }) => me.name
+    expect(await aroundWrite(made, 'me')).toEqual(FOLLOWED)
+  },
+)
 
 test('an input may be what a resolver reads through loaders that a plugin kept from before the operation', async () => {
   const plugin = {
@@ -76,8 +76,60 @@ describe.each([
   test.each([
     ['liveLoaders', (cache) => liveLoaders(cache).user.get(1)],
     ['a request of its own', (cache) => read(cache, 'user', 1)],
+    ['peek, which finds it', async (cache) => (await cache.peek('user', 1)).value ?? read(cache, 'user', 1)],
+  ])('what a resolver reads through %s is an input', async (_how, user) => {
+    const made = await setUp(start)
+    await read(made.cache, 'user', 1)
+    made.probes.stray = async () => (await user(made.cache)).name
+    const [first, second, third] = await aroundWrite(made, 'stray')
+    expect([first, second, third.split(' ')[0]]).toEqual(['v1 miss', 'v1 hit', 'v2'])
+  })
+
+  test('a value that another request remembers from before a write is not kept', async () => {
+    const { cache, db, writer, probes, probe } = await setUp(start)
+    let own = await cache.forRequest()
+    await own.user.load(1)
+    probes.stray = async () => (await own.user.load(1)).name
+    db.put({ id: 1, name: 'v2' })
+    await writer.invalidate({ user: 1 })
+    expect(await probe('stray')).toEqual({ probe: 'v1', cache: 'miss', notCached: 'invalidated' })
+    own = await cache.forRequest()
+    expect((await probe('stray')).probe).toBe('v2')
+  })
+
+  test('a scoped read through liveLoaders keeps the tenants apart', async () => {
+    const { cache, viewer, probes, probe } = await setUp(start)
+    probes.stray = (context) => liveLoaders(cache, context).plan.get(1)
+    const seen = []
+    for (viewer.tenant of ['red', 'blue', 'red']) seen.push(Object.values(await probe('stray')).join(' '))
+    expect(seen).toEqual(['red miss', 'blue miss', 'red hit'])
+  })
+
+  test('other requests may read their sessions while a query runs, even if those reads have not ended', async () => {
+    const { cache, db, probes, probe } = await setUp(start)
+    const held = gate()
+    probes.slow = async ({ loaders }) => (await loaders.user.load(1).finally(held.pass)).name
+    const first = probe('slow')
+    await held.reached
+    await read(cache, 'user', 2)
+    await liveLoaders(cache, { viewer: { tenant: 'other' } }).plan.get(1)
+    const paused = db.pauseNext()
+    const unfinished = read(cache, 'user', 3)
+    await paused.reached
+    held.open()
+    expect([await first, await probe('slow')]).toEqual([
+      { probe: 'v1', cache: 'miss' },
+      { probe: 'v1', cache: 'hit' },
+    ])
+    paused.open()
+    await unfinished
+  })
+
+  test.each([
+    ['a loader that caches nothing', (cache, db) => read(cache, 'brief', 1).then(() => db.all()[0])],
+    ['an unshared loader', (cache, db) => read(cache, 'own', 1).then(() => db.all()[0])],
     ['refresh', async (cache) => (await cache.refresh('user', 1)).value],
-    ['peek', async (cache, db) => (await cache.peek('user', 1)).value ?? db.all()[0]],
+    ['peek, which finds nothing', async (cache, db) => (await cache.peek('user', 1)).value ?? db.all()[0]],
   ])('a response is not cached if a resolver reads through %s', async (_how, user) => {
     const made = await setUp(start)
     made.probes.stray = async () => (await user(made.cache, made.db)).name
