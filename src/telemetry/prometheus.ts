@@ -33,11 +33,14 @@ export function prometheus(cache: Observed, given?: PrometheusOptions): () => vo
   checkObserved(cache, { path: 'the first argument of prometheus' })
   const { name, registry } = checkOptions(given, place)
   // Found through its metrics, so that a registry that was cleared gets a new one.
-  const [first] = registry.getMetricsAsArray().flatMap((metric) => collectors.get(metric) ?? [])
+  const [first] = registry
+    .getMetricsAsArray()
+    .flatMap((metric): Collector[] => Object(metric)[COLLECTOR] ?? [])
   return (first ?? new Collector(registry)).add(name, cache)
 }
 
-const collectors = new WeakMap<object, Collector>()
+// In the global registry, because the ES and the CommonJS build may both be loaded.
+const COLLECTOR = Symbol.for('freshloader.collector')
 
 /** A registry takes each metric once, so its caches share them. */
 class Collector {
@@ -57,7 +60,7 @@ class Collector {
     for (const [key, metric] of METRICS.gauges) {
       this.metrics.set(key, new Gauge({ ...this.describe(key, metric), collect: () => this.sampleOnce() }))
     }
-    for (const metric of this.metrics.values()) collectors.set(metric, this)
+    for (const metric of this.metrics.values()) Object.defineProperty(metric, COLLECTOR, { value: this })
   }
 
   add(name: string, cache: Observed): () => void {
@@ -101,7 +104,7 @@ class Collector {
 
   private unregister(): void {
     for (const name of this.names) {
-      const isOurs = collectors.get(this.registry.getSingleMetric(name) ?? {}) === this
+      const isOurs = Object(this.registry.getSingleMetric(name))[COLLECTOR] === this
       if (isOurs) this.registry.removeSingleMetric(name)
     }
   }
