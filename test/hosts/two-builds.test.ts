@@ -63,7 +63,7 @@ test('a wait for permits in the other build’s store is not taken for a timeout
 
 test('both builds share one registry of metrics', async () => {
   const registry = new Registry()
-  prometheus(local({}).cache, { registry, name: 'first' })
-  other.prometheus(local({}).cache, { registry, name: 'second' })
+  prometheus(local({ user: defineLoader({ fetch: () => [] }) }).cache, { registry, name: 'first' })
+  other.prometheus(local({ user: defineLoader({ fetch: () => [] }) }).cache, { registry, name: 'second' })
   expect(await registry.metrics()).toMatch(/cache="second"/)
 })
