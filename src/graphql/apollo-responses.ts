@@ -12,6 +12,7 @@ import { type Hint, Limits } from './responses/hints.js'
 import type { Lookup, Responses } from './responses/responses.js'
 
 type Request = GraphQLRequestContextExecutionDidStart<BaseContext>
+type Server = Pick<Request, 'schema' | 'cache'>
 type Body = GraphQLResponse['body']
 
 /** What a hit has no execution to find. All but the policy is for the audit. */
@@ -23,7 +24,7 @@ interface Note {
 
 interface CacheControl {
   setCacheHint(hint: Hint): void
-  readonly cacheHint: Hint
+  cacheHint: Hint
 }
 
 /**
@@ -39,13 +40,15 @@ export class ApolloResponse implements GraphQLRequestExecutionListener<BaseConte
   private hasAllStarted = false
   /** Present while a response that may be kept is executed. */
   private limits: Limits | undefined
-  private readonly controls: CacheControl[] = []
+  private readonly policies: Hint[] = []
   private rootValue: unknown
 
   constructor(
     private readonly responses: Responses,
     private readonly operation: Operation,
     private readonly request: Request,
+    /** The server's number among those that have this plugin. */
+    private readonly server: number,
   ) {
     this.document = request.document
     this.firstPolicy = this.policy()
@@ -75,6 +78,10 @@ export class ApolloResponse implements GraphQLRequestExecutionListener<BaseConte
     return (isFirstLook ? this.responses.isAudited : this.limits) ? this.noteField : undefined
   }
 
+  async executionDidEnd(): Promise<void> {
+    unwatchHead(this.request)
+  }
+
   /** Plugins get the real document, as long as any of them may still refuse. The next to ask is Apollo. */
   private showDocument(): DocumentNode {
     const { responses, operation, request, document } = this
@@ -101,7 +108,7 @@ export class ApolloResponse implements GraphQLRequestExecutionListener<BaseConte
     this.limits = limits
     onNext(response, 'body', (body: Body) => {
       this.limits = undefined
-      for (const hint of [policy, ...this.controls.map(({ cacheHint }) => cacheHint)]) limits.addPolicy(hint)
+      for (const hint of [policy, ...this.policies]) limits.addPolicy(hint)
       const note: Note = {
         policy: { maxAge: policy.maxAge, scope: policy.scope },
         rootValue: this.rootValue,
@@ -117,12 +124,14 @@ export class ApolloResponse implements GraphQLRequestExecutionListener<BaseConte
     const { limits } = this
     this.rootValue = info.rootValue
     const watch = (control: CacheControl): void => {
-      const { setCacheHint } = control
+      if (!limits) return
+      const { setCacheHint, cacheHint } = control
       control.setCacheHint = (hint) => {
-        limits?.add(hint)
+        limits.add(hint)
         setCacheHint(hint)
       }
-      this.controls.push(control)
+      control.cacheHint = noting(cacheHint, limits)
+      this.policies.push(cacheHint)
     }
     // Apollo's own plugin gives it to the field before or after this hook, by the order of the plugins.
     if ('cacheControl' in info) watch(info.cacheControl as CacheControl)
@@ -137,12 +146,54 @@ export class ApolloResponse implements GraphQLRequestExecutionListener<BaseConte
 
   /** A plugin may have set a cache policy or a status for this request, and the response's own come on top of those. */
   private setting(): string {
-    return `${this.firstPolicy} ${this.policy()} ${this.request.response.http.status}`
+    return `${this.server} ${this.firstPolicy} ${this.policy()} ${this.request.response.http.status}`
   }
 
   private policy(): string {
     const { maxAge, scope } = this.request.overallCachePolicy
     return `${maxAge} ${scope}`
+  }
+}
+
+/** A resolver's view of its field's policy. Apollo writes its default of zero to the policy itself, which is not noted. */
+function noting(policy: Hint, limits: Limits): Hint {
+  return new Proxy(policy, {
+    get(_, name) {
+      const value = Reflect.get(policy, name)
+      if (name !== 'restrict' && name !== 'replace') return value
+      return (hint: Hint) => {
+        limits.add(hint)
+        return value.call(policy, hint)
+      }
+    },
+    set(_, name, value) {
+      limits.add({ [name]: value })
+      return Reflect.set(policy, name, value)
+    },
+  })
+}
+
+/**
+ * The running servers that have one plugin. Each has its own `rootValue`, `fieldResolver` and other plugins, so they
+ * must not share responses. A request shows its server only by that one's schema and its key-value cache.
+ */
+export class ApolloServers {
+  private readonly running = new Set<Server & { readonly number: number }>()
+  private started = 0
+
+  /** Returns the function to call when it stops. */
+  add({ schema, cache }: Server): () => void {
+    const server = { schema, cache, number: ++this.started }
+    this.running.add(server)
+    return () => this.running.delete(server)
+  }
+
+  /** Gives nothing if there are several and the request does not single one out. */
+  numberOf({ schema, cache }: Server): number | undefined {
+    const all = [...this.running]
+    if (all.length <= 1) return all[0]?.number ?? 0
+    const fits = all.filter((server) => server.schema === schema && server.cache === cache)
+    return fits.length === 1 ? fits[0]?.number : undefined
   }
 }
 
@@ -171,6 +222,23 @@ function watchHead(response: Request['response']): () => boolean {
     Object.defineProperty(headers, name, { value, configurable: true, writable: true })
   }
   return () => isWritten || response.http !== http || http.headers !== headers || http.status !== status
+}
+
+/**
+ * The operations of an HTTP batch share their headers. Once one has run, its plugins write to them past `watchHead`,
+ * or its `cache-control` would be blamed on the resolvers of the slower ones, and those would never be kept.
+ */
+export function unwatchHead({ response, requestIsBatched }: Request): void {
+  if (!requestIsBatched) return
+  const { http } = response
+  const headers = new Proxy(http.headers, {
+    get(shared, name) {
+      const value = Reflect.get(Object.getPrototypeOf(shared), name, shared)
+      return typeof value === 'function' && name !== 'constructor' ? value.bind(shared) : value
+    },
+  })
+  const view = new Proxy(http, { get: (_, name) => (name === 'headers' ? headers : Reflect.get(http, name)) })
+  Object.assign(response, { http: view })
 }
 
 const ignore = (): void => {}

@@ -6,7 +6,7 @@ import type { Definitions } from '../definition/loader-types.js'
 import type { Loaders } from '../definition/request-types.js'
 import { ReadSet } from '../fill/read-set.js'
 import { stateOf } from '../request/for-request.js'
-import { ApolloResponse } from './apollo-responses.js'
+import { ApolloResponse, ApolloServers, unwatchHead } from './apollo-responses.js'
 import { fieldResolverOf } from './apollo-symbols.js'
 import { checkContextKey, LoadersSlot } from './context.js'
 import { refuseGateway, reportSkippedRules } from './federation.js'
@@ -34,6 +34,7 @@ export function apolloPlugin<
   const { responses: given, ...settings } = checkPluginOptions(options, place)
   const adapter = new Adapter(cache, settings)
   const responses = given && new Responses(adapter, given, { keepsText: false })
+  const servers = new ApolloServers()
   // Asking Apollo for it makes Apollo wrap every field of the schema, which slows queries too.
   let needsFieldResolver = false
   return {
@@ -42,7 +43,9 @@ export function apolloPlugin<
       refuseGateway(server.schema, adapter.settings.mutations, internalsOf(cache))
       adapter.prepare(server.schema, 'start-up')
       needsFieldResolver ||= hasBareMutation(server.schema)
+      const remove = servers.add(server)
       return {
+        serverWillStop: async () => remove(),
         // Any gateway has a supergraph, whoever made it.
         schemaDidLoadOrUpdate({ coreSupergraphSdl }) {
           if (responses && coreSupergraphSdl !== undefined) throw gatewayFault()
@@ -63,12 +66,14 @@ export function apolloPlugin<
         // Not sooner: an invalid operation needs no catch-up, and other plugins have by now added to the context.
         didResolveOperation: () => operation.begin(),
         async executionDidStart(request) {
-          if (responses && request.operation?.operation === 'query')
-            return new ApolloResponse(responses, operation, request).start()
-          if (responses) operation.settleResponse('miss', 'not a query')
-          return needsFieldResolver && request.operation?.operation === 'mutation'
-            ? { willResolveField() {} }
-            : undefined
+          const kind = request.operation?.operation
+          const listener = needsFieldResolver && kind === 'mutation' ? { willResolveField() {} } : undefined
+          if (!responses) return listener
+          const server = servers.numberOf(request)
+          if (kind === 'query' && server !== undefined)
+            return new ApolloResponse(responses, operation, request, server).start()
+          operation.settleResponse('miss', kind === 'query' ? 'shared plugin' : 'not a query')
+          return { ...listener, executionDidEnd: async () => unwatchHead(request) }
         },
         async willSendResponse({ response, operation: node }) {
           const { body } = response

@@ -27,10 +27,10 @@ export class EnvelopResponses {
   around<Plugin extends { onExecute?(event: Executing): unknown }>(plugin: Plugin): Plugin {
     const hook = plugin.onExecute
     if (!hook) return plugin
+    let isWrapper = false
     const onExecute = (event: Executing): unknown => {
-      let isTaken = false
       const take = (): Execute | undefined => {
-        isTaken = true
+        isWrapper = true
         return event.executeFn && this.withCache(event.executeFn)
       }
       return hook({
@@ -39,12 +39,19 @@ export class EnvelopResponses {
           return take()
         },
         setExecuteFn: (execute) => {
-          if (isTaken) this.cached.add(execute)
+          // A wrapper may take the executor only when it runs, and then not for a request that it answers itself.
+          if (isWrapper || /\.executeFn\b/.test(String(execute))) this.cached.add(execute)
           event.setExecuteFn?.(execute)
         },
       })
     }
-    return Object.create(plugin, { onExecute: { value: onExecute } })
+    // Its other hooks must have the plugin itself as `this`, for its private fields and for what they write.
+    return new Proxy(Object.create(plugin), {
+      get(_, name) {
+        const value: unknown = name === 'onExecute' ? onExecute : Reflect.get(plugin, name)
+        return typeof value === 'function' && name !== 'constructor' ? value.bind(plugin) : value
+      },
+    })
   }
 
   onExecute(operation: Operation, { executeFn, setExecuteFn }: Executing): void {

@@ -22,7 +22,7 @@ const typeDefs = `
     dice: Dice
     loaded: Dice @cacheControl(maxAge: 5)
     plain: String
-    hinted(maxAge: Int, scope: CacheControlScope): String
+    hinted(maxAge: Int, scope: CacheControlScope, by: String): String
   }
 `
 
@@ -38,8 +38,10 @@ async function setUp(start, { responses = {}, config = {}, schema = undefined } 
     dice: row('Dice'),
     loaded: row('Dice'),
     plain: () => 'plain',
-    hinted(_, hint, _context, info) {
-      info.cacheControl.setCacheHint(hint)
+    hinted(_, { by, ...hint }, _context, { cacheControl }) {
+      if (by === 'assign') Object.assign(cacheControl.cacheHint, hint)
+      else if (by) cacheControl.cacheHint[by](hint)
+      else cacheControl.setCacheHint(hint)
       return viewer.name
     },
   }
@@ -129,5 +131,14 @@ describe.each([
     expect([await ask(own), await ask(own, 'Grace')]).toEqual(['Ada private', 'Grace private'])
     expect(await ask('{ hinted(maxAge: 0) }')).toBe('Ada maxAge 0')
     expect(await lifeOf('{ hinted(maxAge: 2) plain }')).toBe(2)
+  })
+
+  test.each(['restrict', 'replace', 'assign'])('count too if they %s the field’s cacheHint', async (by) => {
+    const { ask, lifeOf } = await setUp(apollo, { config })
+    expect(await ask(`{ hinted(maxAge: 0, by: "${by}") }`)).toBe('Ada maxAge 0')
+    expect(await ask(`{ hinted(scope: PRIVATE, by: "${by}") other: hinted(scope: PUBLIC) }`)).toBe(
+      'Ada private',
+    )
+    expect(await lifeOf(`{ hinted(maxAge: 2, by: "${by}") plain }`)).toBe(2)
   })
 })

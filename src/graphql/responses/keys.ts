@@ -1,4 +1,5 @@
 import {
+  type DirectiveNode,
   type DocumentNode,
   type ExecutionArgs,
   type GraphQLSchema,
@@ -13,11 +14,23 @@ import { jsonOf } from '../../values/json.js'
 import { hashOf } from '../../values/keys.js'
 import { type Limits, limitsOf } from './hints.js'
 
+const SKIP: DirectiveNode = {
+  kind: Kind.DIRECTIVE,
+  name: { kind: Kind.NAME, value: 'skip' },
+  arguments: [
+    {
+      kind: Kind.ARGUMENT,
+      name: { kind: Kind.NAME, value: 'if' },
+      value: { kind: Kind.BOOLEAN, value: true },
+    },
+  ],
+}
+
 /** What is worked out only once for a query of a document. */
 export interface Shape {
   readonly hash: string
   readonly limits: Limits
-  /** A query of the same name that selects nothing, for a server that has to execute something on a hit. */
+  /** The document with each root field of the query skipped, for a server that has to execute something on a hit. */
   readonly empty: DocumentNode
 }
 
@@ -39,13 +52,15 @@ export class ResponseKeys {
     return obtain(shapes, node, () => {
       if (!this.isListed(document, node.selectionSet)) return null
       const name = node.name?.value ?? ''
-      const selectionSet = { kind: Kind.SELECTION_SET, selections: [] } as const
+      // They stay in it, because Apollo shows this document to a `rootValue` function.
+      const selections = node.selectionSet.selections.map((one) => ({ ...one, directives: [SKIP] }))
+      const skipped = { ...node, variableDefinitions: [], selectionSet: { ...node.selectionSet, selections } }
       return {
         hash: hashOf(`${name} ${outlineOf(document)}`),
         limits: limitsOf(this.schema, separateOperations(document)[name] ?? document),
         empty: {
-          kind: Kind.DOCUMENT,
-          definitions: [{ ...node, variableDefinitions: [], directives: [], selectionSet }],
+          ...document,
+          definitions: document.definitions.map((one) => (one === node ? skipped : one)),
         },
       }
     })
