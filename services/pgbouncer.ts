@@ -17,7 +17,7 @@ export async function startPgBouncer(
   const file = join(directory, 'pgbouncer.ini')
   const settings = [
     '[databases]',
-    `postgres = host=${address.hostname} port=${address.port} user=${address.username}`,
+    `* = host=${address.hostname} port=${address.port} user=${address.username}`,
     '[pgbouncer]',
     'listen_addr = 127.0.0.1',
     `listen_port = ${port}`,

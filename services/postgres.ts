@@ -40,20 +40,47 @@ export function ready(child: ChildProcess, sign: string): Promise<void> {
   })
 }
 
-/** A real, throw-away PostgreSQL on loopback. `stop` ends it and removes its files. */
-export async function startPostgres(): Promise<{ url: string; stop(): Promise<void> }> {
+export interface Postgres {
+  readonly url: string
+  /** The folder of its files. */
+  readonly directory: string
+  /** Shuts it down, calls `meanwhile`, and starts it on the same port. After a `crash` it has to recover. */
+  restart(how: 'clean' | 'crash', meanwhile?: () => unknown): Promise<void>
+  /** Ends it and removes its files. */
+  stop(): Promise<void>
+}
+
+/** A real, throw-away PostgreSQL on loopback. Each setting is written as `wal_level=logical`. */
+export async function startPostgres(...more: string[]): Promise<Postgres> {
   const binaries = findBinaries()
   const user = unprivilegedUser()
   const directory = mkdtempSync(join(tmpdir(), 'freshloader-postgres-'))
-  const options = { ...user, cwd: directory, env: { ...process.env, LC_ALL: 'C' } }
+  const options = { ...user, cwd: tmpdir(), env: { ...process.env, LC_ALL: 'C' } }
+  const port = await freePort()
+  const settings = [
+    `port=${port}`,
+    'listen_addresses=127.0.0.1',
+    'unix_socket_directories=',
+    'fsync=off',
+    ...more,
+  ]
   let child: ChildProcess | undefined
 
+  function run(): Promise<void> {
+    const args = ['-D', directory, ...settings.flatMap((setting) => ['-c', setting])]
+    child = spawn(join(binaries, 'postgres'), args, { ...options, stdio: ['ignore', 'ignore', 'pipe'] })
+    return ready(child, 'ready to accept')
+  }
+
+  async function end(how: 'clean' | 'crash'): Promise<void> {
+    if (!child?.pid || child.exitCode !== null || child.signalCode !== null) return
+    // SIGQUIT is an immediate shutdown: unlike SIGKILL, it also ends the backends and frees shared memory.
+    child.kill(how === 'clean' ? 'SIGINT' : 'SIGQUIT')
+    await once(child, 'exit')
+  }
+
   async function stop(): Promise<void> {
-    if (child?.pid && child.exitCode === null && child.signalCode === null) {
-      // An immediate shutdown: unlike SIGKILL, it also ends the backends and frees shared memory.
-      child.kill('SIGQUIT')
-      await once(child, 'exit')
-    }
+    await end('crash')
     rmSync(directory, { recursive: true, force: true })
   }
 
@@ -61,14 +88,19 @@ export async function startPostgres(): Promise<{ url: string; stop(): Promise<vo
     if (user) chownSync(directory, user.uid, user.gid)
     const init = ['--username=postgres', '--auth=trust', '--encoding=UTF8', '--locale=C', '--no-sync']
     await promisify(execFile)(join(binaries, 'initdb'), ['-D', directory, ...init], options)
-    const port = await freePort()
-    const settings = [`port=${port}`, 'listen_addresses=127.0.0.1', 'unix_socket_directories=', 'fsync=off']
-    const args = ['-D', directory, ...settings.flatMap((setting) => ['-c', setting])]
-    child = spawn(join(binaries, 'postgres'), args, { ...options, stdio: ['ignore', 'ignore', 'pipe'] })
-    await ready(child, 'ready to accept connections')
-    return { url: `postgres://postgres@127.0.0.1:${port}/postgres`, stop }
+    await run()
   } catch (error) {
     await stop()
     throw error
+  }
+  return {
+    url: `postgres://postgres@127.0.0.1:${port}/postgres`,
+    directory,
+    stop,
+    async restart(how, meanwhile) {
+      await end(how)
+      await meanwhile?.()
+      await run()
+    },
   }
 }

@@ -16,6 +16,7 @@ export type ErrorCode =
   | 'FETCH_FAILED'
   | 'CALLBACK_FAILED'
   | 'STORE_FAILED'
+  | 'CHECK_FAILED'
   | 'CORRUPT_ENTRY'
   | 'CORRUPT_LOG'
   | 'UNDELIVERED'

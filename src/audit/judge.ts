@@ -153,6 +153,7 @@ export class Judge {
     return (
       !shutdown.isClosed &&
       (await this.coherence.log.catchUp()) &&
+      (await this.coherence.follower?.check()) !== false &&
       this.coherence.isInStep &&
       !shutdown.isClosed
     )
@@ -176,7 +177,7 @@ function staleEntry({ loader }: Auditable, { tree, age, rowDepth }: Copy, fetche
         : `differs from the source at ${differences(tree, fetched, rowDepth).join(', ')}`
   const message =
     `An entry that was cached ${Math.round(age / 1000)} s ago ${difference}. No invalidation came, so the audit ` +
-    'dropped it. Make the write that changed it invalidate it, or set "audit: false" on a loader whose values ' +
-    'change by themselves.'
+    'dropped it. Add each table that the loader reads to its "tables", or make the write that changed it invalidate ' +
+    'it, or set "audit: false" on a loader whose values change by themselves.'
   return new FreshloaderError('STALE_ENTRY', message, { loader })
 }

@@ -36,6 +36,7 @@ import { ClassRegistry } from '../values/classes.js'
 import { EVERYTHING } from '../values/subjects.js'
 import { Direct } from './direct.js'
 import { directOperations } from './direct-operations.js'
+import { followerFor } from './follow.js'
 import { INTERNALS, type Internals } from './internals.js'
 import { invalidations } from './invalidations.js'
 import { locks } from './locks.js'
@@ -93,6 +94,8 @@ export function createCache<Defined extends Definitions = Definitions>(
     settings.audit > 0 ? new LoaderAudit(runtime, audit, levels, copier, sources, classes) : undefined,
   )
 
+  const direct = new Direct(runtime, coherence, levels, copier, sources, strayReads)
+
   let closing: Promise<Delivery> | undefined
   const close = async (): Promise<Delivery> => {
     const finished = shutdown.close()
@@ -105,14 +108,14 @@ export function createCache<Defined extends Definitions = Definitions>(
 
   const cache = {
     ...invalidations(runtime, targets, sender, new Presences(runtime, store, coherence)),
-    ...directOperations(
-      runtime,
-      loaders,
-      new Direct(runtime, coherence, levels, copier, sources, strayReads),
-    ),
+    ...directOperations(runtime, loaders, direct),
     ...locks(runtime, store),
     forRequest: requestFactory(loaders, coherence, reader, strayReads),
     ...statistics(runtime, loaders, memory),
+    async sync(): Promise<Delivery> {
+      shutdown.assertOpen()
+      return { delivered: (await coherence.follower?.sync()) ?? true }
+    },
     audited: () => audit.finish(),
     observe: (listener: Listener) =>
       observers.subscribe(callback<Listener>()(listener, { path: 'the listener' })),
@@ -132,9 +135,13 @@ export function createCache<Defined extends Definitions = Definitions>(
     sender,
     memory,
     guard: coherence.guard,
+    coherence,
+    store,
+    direct,
     audit,
     strayReads,
     adapterState: new Map(),
   }
+  coherence.follower = followerFor(internals)
   return Object.defineProperty(cache, INTERNALS, { value: internals }) as Cache<Defined>
 }

@@ -114,6 +114,14 @@ export class Direct {
     return { values: results.map((result) => (isFill(result) ? realValue(result.value) : result)), delivered }
   }
 
+  /** Fetches past every level, keeps nothing, and gives what the values depend on. Rejects if one fails. */
+  async dependenciesNow(selection: Selection): Promise<string[]> {
+    const batch = new Batch(selection.variant, new RequestState('source-only'))
+    const copies = await this.copy(selection, await this.sources.fetch(batch, selection.items), 0)
+    throwFailure(copies)
+    return copies.filter(isFill).flatMap(({ dependencies }) => dependencies)
+  }
+
   async setIfAbsent(selection: Selection, values: readonly unknown[]): Promise<boolean[]> {
     const { variant } = selection
     const { loader } = variant

@@ -3,11 +3,14 @@ import { obtain } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { FreshloaderError, kindOf } from '../errors.js'
 import type { StrayReads } from '../fill/stray-reads.js'
+import type { Coherence } from '../invalidation/coherence.js'
 import type { Guard } from '../invalidation/guard.js'
 import type { Sender } from '../invalidation/sender.js'
 import type { TargetParser } from '../invalidation/targets.js'
 import type { Memory } from '../memory/memory.js'
 import type { Runtime } from '../runtime.js'
+import type { StoreClient } from '../store/client.js'
+import type { Direct } from './direct.js'
 
 // In the global registry, so that an adapter loaded as CommonJS works with a cache made by the ES build.
 export const INTERNALS = Symbol.for('freshloader.internals')
@@ -19,6 +22,9 @@ export interface Internals extends Runtime {
   readonly sender: Sender
   readonly memory: Memory
   readonly guard: Guard
+  readonly coherence: Coherence
+  readonly store: StoreClient
+  readonly direct: Direct
   readonly audit: Audit
   readonly strayReads: StrayReads
   /** What the adapters know of this cache, by name. It is here and not in their modules, which may be loaded twice. */

@@ -194,6 +194,12 @@ export interface Cache<Defined extends Definitions = Definitions>
       ? [context?: unknown, options?: RequestOptions]
       : [context: ContextOf<Defined>, options?: RequestOptions]
   ): Promise<Loaders<Defined>>
+  /**
+   * Checks the database now, and applies its commits on every server. Await it once at start-up: until a check has
+   * worked, it rejects with the cause and the fix. After that a failure is reported, and `delivered` is false. Without
+   * `changes` it does nothing.
+   */
+  sync(): Promise<Delivery>
   /** Counts by loader since the cache was created. It walks memory, so call it every few seconds at most. */
   stats(): Stats<NameOf<Defined>>
   /** Catch-ups that were skipped under a permit, and how long this server's invalidations waited for other servers. */

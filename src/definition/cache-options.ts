@@ -1,4 +1,5 @@
 import type { FreshloaderError } from '../errors.js'
+import { type Changes, FOLLOW } from '../invalidation/follower.js'
 import { type Clock, systemClock } from '../time.js'
 import type { Classes } from '../values/classes.js'
 import type { Codec } from '../values/codec.js'
@@ -33,6 +34,8 @@ export interface MemoryBudget {
 export interface CacheTuning {
   /** Keeps applications apart in one store. Caches with the same one share entries. Required with `store`. */
   namespace?: string
+  /** The database whose commits invalidate the loaders' `tables`, such as `postgresChanges(pool)`. Default: none. */
+  changes?: Changes
   /** The in-process level, or `false` for none. Each partition is a further budget. Default: one budget. */
   memory?: false | (MemoryBudget & { partitions?: Readonly<Record<string, MemoryBudget>> })
   /**
@@ -110,6 +113,12 @@ export const checkCacheOptions = options({
   namespace: optional(text),
   loaders: optional(record),
   store: anything,
+  changes: optional(
+    expecting<Changes>(
+      'the result of postgresChanges(pool), from freshloader/postgres',
+      (value) => FOLLOW in Object(value),
+    ),
+  ),
   memory: checkMemory,
   catchUp: optional(oneOf('request', 'push'), 'request'),
   maxStaleness: optional(duration, 0),

@@ -20,6 +20,7 @@ import {
   text,
 } from './check.js'
 import { ID_TYPE_NAMES, Ids } from './ids.js'
+import { checkTables } from './tables.js'
 
 export type SourceFunction = (ids: readonly unknown[], info: object) => unknown
 type OfOne<T = unknown> = (input: unknown) => T
@@ -37,6 +38,7 @@ const ofAnyLoader = {
   timeout: optional(positiveDuration, DEFAULT_TIMEOUT),
   shared: optional(flag, true),
   type: optional(text),
+  tables: checkTables,
   normalizeArgs: optional(callback<OfOne>()),
   maxBatchSize: optional(
     expecting<number>(

@@ -37,6 +37,16 @@ type OneOrMany<T> = T | readonly T[]
 
 /** The options that every loader takes. A throw from a function that gets a value fails the read of that ID. */
 export interface LoaderOptions<Key, Value, Args, Scope, Context, Shared, Names extends string> {
+  /**
+   * The tables that the loader reads, for a cache with `changes`. A changed row drops the IDs that a column, each of a
+   * list of columns, or the function `id` gives before and after. `true` drops the whole loader. Default: none.
+   */
+  tables?: {
+    readonly [table: string]:
+      | true
+      | OneOrMany<string>
+      | { readonly columns: readonly string[]; id(row: Readonly<Record<string, unknown>>): unknown }
+  }
   /** How long a value is cached. 0, or 0 or less from the function, means not at all. Default `'5m'`. */
   ttl?: Duration | ((value: Value, id: Key) => Duration)
   /** How long the absence of an ID is cached. Default `'30s'`, or a fixed `ttl` if that is shorter. */

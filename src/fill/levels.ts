@@ -36,6 +36,7 @@ export class Levels {
   /** Whether a read or a fill may use the store now. */
   storeAccess(loader: BoundLoader, mode: ReadMode = 'cache-first'): 'open' | 'unused' | 'out of step' {
     if (!loader.usesStore || mode === 'skip-store' || mode === 'source-only') return 'unused'
+    if (this.coherence.guard.isSuspended(loader.subject)) return 'unused'
     return this.coherence.isInStep ? 'open' : 'out of step'
   }
 
@@ -51,7 +52,15 @@ export class Levels {
         ? undefined
         : { maxAge, hold, lease: Math.max(1, lease ?? this.runtime.settings.leaseWait) }
     const ids = items.map((item) => item.key)
-    return this.store.read({ loader: subject, variant: variant.key, ids, claim })
+    const read = this.store.read({ loader: subject, variant: variant.key, ids, claim })
+    const { guard } = this.coherence
+    if (!guard.suspended) return read
+    // A server that has not noticed yet may have stored an entry that depends on such a loader.
+    return read.then((slots) =>
+      slots.map((slot) =>
+        guard.isSuspended(subject, slot.entry?.dependencies) ? { ...slot, entry: undefined } : slot,
+      ),
+    )
   }
 
   /** Puts a fill in memory. One that is not to be cached removes the entry that it would replace. */

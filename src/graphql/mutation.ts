@@ -1,5 +1,6 @@
 import { internalsOf, stateOn } from '../cache/internals.js'
 import { isError, quote } from '../errors.js'
+import type { Listener } from '../observe/observers.js'
 import { Changes } from './changes.js'
 import { GivenRows, type Watch } from './given-rows.js'
 import { HeldEvents } from './held-events.js'
@@ -13,17 +14,23 @@ import type { AnyCache, AnyRule, FieldCall } from './types.js'
 /** By the path of a field, so that a plugin does not repeat the automatic part of an `invalidating` resolver inside it. */
 type Walked = WeakMap<object, { repeatAfter: unknown; walk: ResultWalk }>
 
+interface MutationOptions {
+  readonly repeatAfter: number | undefined
+  /** Hears of the check of the database. */
+  readonly listener?: Listener | undefined
+}
+
 /** Runs a mutation's resolver and invalidates what it changed. Only the resolver's own fault reaches the client. */
 export async function runMutation(
   cache: AnyCache,
   rule: AnyRule | undefined,
-  { repeatAfter }: { readonly repeatAfter: number | undefined },
+  options: MutationOptions,
   call: FieldCall,
   resolve: () => unknown,
 ): Promise<unknown> {
   const watch = GivenRows.of(internalsOf(cache)).watch(call.context)
   try {
-    return await runWatched(cache, rule, repeatAfter, call, resolve, watch)
+    return await runWatched(cache, rule, options, call, resolve, watch)
   } finally {
     watch.end()
   }
@@ -32,7 +39,7 @@ export async function runMutation(
 async function runWatched(
   cache: AnyCache,
   rule: AnyRule | undefined,
-  repeatAfter: number | undefined,
+  { repeatAfter, listener }: MutationOptions,
   { args, context, info }: FieldCall,
   resolve: () => unknown,
   { originOf }: Watch,
@@ -40,7 +47,8 @@ async function runWatched(
   const internals = internalsOf(cache)
   const changes = new Changes(internals, repeatAfter)
   let walk = info && new ResultWalk(internals, { args, context, info }, changes, originOf)
-  const holding = rule || walk?.hasLoaders ? HeldEvents.ifUsed(internals)?.begin() : undefined
+  const { follower } = internals.coherence
+  const holding = rule || walk?.hasLoaders || follower ? HeldEvents.ifUsed(internals)?.begin() : undefined
   let returned: unknown
   let failure: { thrown: unknown } | undefined
   try {
@@ -75,7 +83,8 @@ async function runWatched(
     await changes.gather(what, () => applyRule(internals, changes, what, rule, outcome))
   }
   if (renewal) walk?.settleDoubts(hasFailed)
-  const { sent, merged } = changes.send()
+  const { sent: named, merged } = changes.send()
+  const sent = Promise.all([named, follower?.afterWrite(listener)])
   const published = holding && Promise.all([sent, merged]).then(holding.end, holding.end)
   await sent
   // A client that is told of a write must not then read the old value. One that is told of a failure expects no change.

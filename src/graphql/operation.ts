@@ -174,7 +174,7 @@ export class Operation implements FieldHooks {
     return runMutation(
       cache,
       settings.mutations.get(field),
-      { repeatAfter: settings.repeatAfter },
+      { repeatAfter: settings.repeatAfter, listener: this.listener(this.tracer) },
       call,
       resolve,
     )

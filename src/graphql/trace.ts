@@ -15,6 +15,13 @@ export interface LoaderTrace {
   hint?: string
 }
 
+interface CheckTrace {
+  readonly count: number
+  readonly failed: number
+  readonly duration: number
+  readonly changes: number
+}
+
 const MAX_LISTED = 100
 const SERIAL_FROM = 3
 
@@ -28,10 +35,21 @@ interface Tally {
 /** Sums up one request's events. */
 export class Tracer {
   private readonly tallies = new Map<string, Tally>()
+  /** The checks of the database that the operation waited for, if any. */
+  private checks: CheckTrace | undefined
 
   constructor(private readonly clock: Clock) {}
 
   readonly listener = (event: CacheEvent): void => {
+    if (event.type === 'check') {
+      const { count = 0, failed = 0, duration = 0, changes = 0 } = this.checks ?? {}
+      this.checks = {
+        count: count + 1,
+        failed: failed + (event.ok ? 0 : 1),
+        duration: rounded(duration + event.duration),
+        changes: changes + event.changes,
+      }
+    }
     if (event.type !== 'hit' && event.type !== 'batch') return
     const tally = obtain(this.tallies, event.loader, newTally)
     const { trace } = tally
@@ -55,9 +73,9 @@ export class Tracer {
   }
 
   /** A copy, because resolvers can still be running after the response. */
-  report(): { loaders: Record<string, LoaderTrace> } {
+  report(): { loaders: Record<string, LoaderTrace>; checks?: CheckTrace } {
     const traces = [...this.tallies].map(([name, { trace }]) => [name, structuredClone(trace)])
-    return { loaders: Object.fromEntries(traces) }
+    return { loaders: Object.fromEntries(traces), ...(this.checks && { checks: this.checks }) }
   }
 }
 

@@ -1,10 +1,12 @@
 import { ANY_MISSING } from '../definition/ids.js'
 import { FreshloaderError, quote } from '../errors.js'
 import type { Memory } from '../memory/memory.js'
+import type { Listener } from '../observe/observers.js'
 import type { Runtime } from '../runtime.js'
 import type { StoreClient } from '../store/client.js'
 import { uniqueName } from '../unique-name.js'
 import { EVERYTHING, isWide, loaderNameIn } from '../values/subjects.js'
+import type { Follower } from './follower.js'
 import { Guard } from './guard.js'
 import { LogReader } from './log-reader.js'
 import { Outbox } from './outbox.js'
@@ -17,6 +19,8 @@ const DELIVERIES_PER_CATCH_UP = 100
 export class Coherence {
   readonly guard = new Guard()
   readonly log: LogReader
+  /** Set when the cache is made, if it follows a database. */
+  follower: Follower | undefined = undefined
   private readonly outbox: Outbox
   private readonly permits: Permits | undefined
   /** This server's invalidations that are on their way to the store. */
@@ -42,14 +46,33 @@ export class Coherence {
 
   /** False while the store may hold entries that are stale for this server. */
   get isInStep(): boolean {
+    return this.hasDeliveredAll && this.follower?.isInStep !== false
+  }
+
+  /** Whether the last catch-up worked, and no invalidation is waiting for a retry. */
+  get hasDeliveredAll(): boolean {
     return this.log.healthy && !this.outbox.isBehind
   }
 
+  /** What the store answers now reflects every write that was delivered or committed before this time. */
+  get syncedAt(): number {
+    return Math.min(this.log.syncedAt, this.follower?.checkedAt ?? Infinity)
+  }
+
   /**
-   * Catches up for a new request, unless a permit or `maxStaleness` spares it that, and returns its horizon: the request may use what is known to be current as of
-   * a later time. That is everything, unless the store has been out of reach for too long.
+   * Readies memory for a new request, and returns the request's horizon: it may use what is known to be current as of
+   * a later time. That is everything, unless the store or the database has been out of reach for too long.
    */
-  horizon(maxStaleness: number = this.runtime.settings.maxStaleness): number | Promise<number> {
+  horizon(maxStaleness?: number, listener?: Listener): number | Promise<number> {
+    const ofLog = this.logHorizon(maxStaleness)
+    if (!this.follower) return ofLog
+    const ofDatabase = this.follower.horizon(maxStaleness, listener)
+    if (typeof ofLog === 'number' && typeof ofDatabase === 'number') return Math.max(ofLog, ofDatabase)
+    return Promise.all([ofLog, ofDatabase]).then((both) => Math.max(...both))
+  }
+
+  /** Catches up, unless a permit or `maxStaleness` spares the request that. */
+  private logHorizon(maxStaleness: number = this.runtime.settings.maxStaleness): number | Promise<number> {
     const now = this.runtime.clock.now()
     if (this.isSyncedWithin(maxStaleness, now)) return -Infinity
     if (!this.permits?.admit(now)) return this.catchUp(maxStaleness, now)
@@ -125,7 +148,8 @@ export class Coherence {
     else if (++this.deliveries % DELIVERIES_PER_CATCH_UP === 0 && this.log.healthy) void this.log.catchUp()
   }
 
-  private drop(subjects: readonly string[], origin: 'local' | 'remote', owner?: object): void {
+  /** Drops subjects on this server only. */
+  drop(subjects: readonly string[], origin: 'local' | 'remote', owner?: object): void {
     this.guard.touch(subjects, origin, owner)
     for (const subject of subjects) this.memory.drop(subject)
   }

@@ -32,6 +32,8 @@ export class Guard {
   position = 0
   /** The number of the latest one that came from this server. */
   localPosition = 0
+  /** The loaders that count as invalidated all the time, because nothing would tell when they are. */
+  suspended: ReadonlySet<string> | undefined = undefined
   private capacity = REMEMBERED_SUBJECTS
   private forgotten = 0
   private rotatedAt = 0
@@ -65,11 +67,25 @@ export class Guard {
     dependencies: readonly string[] | 'unknown' = NONE,
   ): boolean {
     const { position } = checkpoint
+    if (this.suspended && !checkpoint.isLocal && this.isSuspended(loader, dependencies)) return true
     if (position >= (checkpoint.isLocal ? this.localPosition : this.position)) return false
     if (position < this.forgotten || dependencies === 'unknown') return true
     const isLater = (subject: string): boolean => this.latest(subject, checkpoint) > position
     return (
       isLater(idSubject(loader, key)) || isLater(loader) || isLater(EVERYTHING) || dependencies.some(isLater)
+    )
+  }
+
+  suspend(loaders: readonly string[]): void {
+    this.suspended = loaders.length > 0 ? new Set(loaders) : undefined
+  }
+
+  /** Whoever depends on an ID also depends on its whole loader. */
+  isSuspended(loader: string, dependencies: readonly string[] | 'unknown' = NONE): boolean {
+    const { suspended } = this
+    if (!suspended) return false
+    return (
+      dependencies === 'unknown' || suspended.has(loader) || dependencies.some((one) => suspended.has(one))
     )
   }
 

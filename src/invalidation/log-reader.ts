@@ -5,6 +5,7 @@ import type { Holder, Permit, PushPage } from '../store/permits.js'
 import { afterTick, afterTurn } from '../time.js'
 import { uniqueName } from '../unique-name.js'
 import { EVERYTHING } from '../values/subjects.js'
+import { SharedCall } from './shared-call.js'
 
 /** Past this many pages, writers are outrunning us. Dropping memory is then the only way to catch up. */
 const MAX_PAGES = 200
@@ -27,13 +28,9 @@ export class LogReader {
   records = 0
   /** Set when a record comes from a writer that does not wait for permits. */
   hasSeenUnmarked = false
-  private running: Promise<void> | undefined
+  private readonly reads: SharedCall<boolean>
   private bid: Bid | undefined
-  private waiting: ((ok: boolean) => void)[] = []
   private readonly ownOrigins = new Set<string>()
-
-  /** Runs work a moment later. A read of a real store waits a whole turn, for more requests to share it. */
-  private readonly defer: (work: () => void) => void
 
   constructor(
     private readonly runtime: Runtime,
@@ -41,7 +38,10 @@ export class LogReader {
     private readonly label: string,
     private readonly onInvalidated: (subjects: readonly string[]) => void,
   ) {
-    this.defer = runtime.settings.store === undefined ? afterTick : afterTurn
+    // A read of a real store waits a whole turn, for more requests to share it.
+    this.reads = new SharedCall(runtime.settings.store === undefined ? afterTick : afterTurn, () =>
+      this.run(),
+    )
   }
 
   /**
@@ -58,13 +58,11 @@ export class LogReader {
 
   /**
    * Resolves with true once all invalidations delivered before this call are applied, and with false if the store
-   * fails. Callers share a read, but only one that has not been sent: one in flight may predate a write.
+   * fails.
    */
   catchUp(bid?: Bid): Promise<boolean> {
     this.bid = bid ?? this.bid
-    return new Promise((resolve) => {
-      if (this.waiting.push(resolve) === 1 && !this.running) this.defer(this.start)
-    })
+    return this.reads.next()
   }
 
   /** Acknowledges what has been applied, and applies what the store pushes next. Resolves as `catchUp` does. */
@@ -73,21 +71,15 @@ export class LogReader {
     const page = await permit.follow(from)
     this.hasSeenUnmarked ||= page.hasUnmarked === true
     // A catch-up in flight may bring the same records, and must not move the cursor back afterwards.
-    await this.running
+    await this.reads.running
     if (this.store.cursor !== from || page.cursor === from) return true
     this.apply(page)
     return page.status === 'partial' ? this.catchUp() : true
   }
 
-  private readonly start = (): void => {
-    this.running = this.run()
-  }
-
-  private async run(): Promise<void> {
-    const { store, defer, bid } = this
+  private async run(): Promise<boolean> {
+    const { store, bid } = this
     const { clock, observers } = this.runtime
-    const [first, ...others] = this.waiting
-    this.waiting = []
     this.bid = undefined
     const sentAt = clock.now()
     try {
@@ -104,13 +96,7 @@ export class LogReader {
       this.healthy = false
     }
     observers.emit({ type: 'catch-up', ok: this.healthy, duration: clock.now() - sentAt })
-    this.running = undefined
-    const ok = this.healthy
-    if (this.waiting.length > 0) defer(this.start)
-    // One at a time, so that each request runs as far as it can before the next starts. Interleaved, they would
-    // all finish last, and their combined objects would outgrow the processor's cache.
-    first?.(ok)
-    for (const resolve of others) defer(() => resolve(ok))
+    return this.healthy
   }
 
   private apply(page: PushPage): void {

@@ -46,6 +46,8 @@ export type CacheEvent =
    * `expired` instead. It is undefined if the wait was for a list of permits that was new or lost.
    */
   | { type: 'permit-wait'; duration: number; slowest: string | undefined; expired: boolean }
+  /** One check of the database. `changes` counts the versions of rows that it found, and a whole table as one. */
+  | { type: 'check'; ok: boolean; duration: number; changes: number }
   | { type: 'error'; error: FreshloaderError }
 
 export type Listener = (event: CacheEvent) => void

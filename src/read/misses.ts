@@ -63,7 +63,7 @@ export class Misses {
     const access = this.levels.storeAccess(loader, batch.mode)
     const now = clock.now()
     // The store honours invalidations of a whole loader only as far as this server's last catch-up.
-    const asOf = access === 'open' ? this.coherence.log.syncedAt : now
+    const asOf = access === 'open' ? this.coherence.syncedAt : now
     const read = new PendingRead(this.coherence.guard, batch, now, asOf)
     this.pending.add(read, asks)
     const stopWatching = this.staleIfError.watch(read, asks)

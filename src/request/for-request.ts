@@ -56,7 +56,7 @@ export function requestFactory(
     shutdown.assertOpen()
     const { read, onEvent, maxStaleness } =
       given === undefined ? DEFAULTS : checkOptions(given, { path: 'forRequest options' })
-    const pending = coherence.horizon(maxStaleness)
+    const pending = coherence.horizon(maxStaleness, onEvent)
     const horizon = typeof pending === 'number' ? pending : await pending
     const request = new RequestState(read, horizon, context, onEvent)
     // An operation puts its own notes in their place.

@@ -1,13 +1,13 @@
 import type { Clock } from '../time.js'
-import type { StoreMiddleware } from './middleware.js'
+import type { StoreCall } from './middleware.js'
 import { onProgress } from './steps.js'
 
 const SLICES = 4
 const ANSWERS_KEPT = 64
 
 export class StoreTimeout extends Error {
-  constructor(ms: number) {
-    super(`no answer within ${ms} ms (storeTimeout)`)
+  constructor(ms: number, option: string) {
+    super(`no answer within ${ms} ms (${option})`)
   }
 }
 
@@ -17,7 +17,12 @@ export class StoreTimeout extends Error {
  * answered is free: the store is working through a queue that we made. A read that the store takes in steps
  * has the whole time for each step.
  */
-export function deadline(ms: number, clock: Clock, onLateAnswer: () => void): StoreMiddleware {
+export function deadline(
+  ms: number,
+  clock: Clock,
+  onLateAnswer: () => void,
+  option = 'storeTimeout',
+): <Result>(call: StoreCall | undefined, next: () => Promise<Result>) => Promise<Result> {
   let started = 0
   let answers = 0
   // The numbers of the calls answered last. On a cluster, answers come out of order.
@@ -43,7 +48,7 @@ export function deadline(ms: number, clock: Clock, onLateAnswer: () => void): St
           if (earlierAnswered(number, before) || --slicesLeft > 0) wait()
           else {
             state = 'late'
-            reject(new StoreTimeout(ms))
+            reject(new StoreTimeout(ms, option))
           }
         }
         cancel = clock.schedule(() => setImmediate(check), ms / SLICES, 'awaited')
@@ -53,7 +58,7 @@ export function deadline(ms: number, clock: Clock, onLateAnswer: () => void): St
         cancel()
       }
 
-      if (call.method === 'read' || call.method === 'invalidate') {
+      if (call?.method === 'read' || call?.method === 'invalidate') {
         onProgress(call.method === 'read' ? call.args[2] : call.args[1], (progress) => {
           answered[answers++ % ANSWERS_KEPT] = number
           if (progress === 'answered' && state === 'waiting') settle()

@@ -33,6 +33,7 @@ const COUNTERS = {
   'fetch.failures': { help: 'IDs that a source failed on', labels: ['loader'] },
   invalidations: { help: 'Targets invalidated by this server or by others', labels: ['loader', 'origin'] },
   'catchup.skips': { help: 'Requests that skipped the catch-up under a permit', labels: [] },
+  changes: { help: 'Changed rows that checks of the database found', labels: [] },
   errors: { help: 'Faults reported to onError', labels: ['loader', 'code'] },
 } as const satisfies Record<string, Metric>
 
@@ -58,6 +59,12 @@ const HISTOGRAMS = {
   },
   'catchup.duration': {
     help: 'Time of one read of the log',
+    labels: ['outcome'],
+    unit: 'seconds',
+    buckets: SECONDS,
+  },
+  'check.duration': {
+    help: 'Time of one check of the database',
     labels: ['outcome'],
     unit: 'seconds',
     buckets: SECONDS,
@@ -128,6 +135,10 @@ export function measure(
       break
     case 'catch-up':
       record('catchup.duration', event.duration / 1000, { cache, outcome: event.ok ? 'ok' : 'failed' })
+      break
+    case 'check':
+      record('check.duration', event.duration / 1000, { cache, outcome: event.ok ? 'ok' : 'failed' })
+      record('changes', event.changes, { cache })
       break
     case 'catch-up-skipped':
       record('catchup.skips', 1, { cache })

@@ -105,6 +105,14 @@ const USES = {
     assert.deepEqual(spans, ['freshloader user'])
   },
 
+  async postgres({ changesSql, postgresChanges }) {
+    const loaders = { user: defineLoader({ fetch: () => [], tables: { users: 'id' } }) }
+    assert.match(changesSql(loaders), /CREATE TRIGGER/)
+    const changes = postgresChanges({ query: () => Promise.reject(new Error('no database')) })
+    const cache = createCache({ loaders, changes, onError() {} })
+    await assert.rejects(cache.sync(), /no database/)
+  },
+
   async prometheus({ prometheus }) {
     const { register } = await load('prom-client')
     const { cache, name } = world()

@@ -1,0 +1,2 @@
+export { changesSql, postgresChanges } from '../changes/postgres/postgres-changes.js'
+export { undeclaredTables } from '../changes/postgres/undeclared-tables.js'
