@@ -46,7 +46,7 @@ export type CacheEvent =
    * `expired` instead. It is undefined if the wait was for a list of permits that was new or lost.
    */
   | { type: 'permit-wait'; duration: number; slowest: string | undefined; expired: boolean }
-  /** One check of the database. `changes` counts the versions of rows that it found, and a whole table as one. */
+  /** One check of the database. `changes` counts the distinct keys of changed rows, and a whole table as one. */
   | { type: 'check'; ok: boolean; duration: number; changes: number }
   | { type: 'error'; error: FreshloaderError }
 
