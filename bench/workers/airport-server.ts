@@ -13,13 +13,12 @@ import { redisStore } from 'freshloader/redis'
 import type { GraphQLSchema } from 'graphql'
 import type { Plugin } from 'graphql-yoga'
 import pg from 'pg'
-import { mutations } from '../../example-server/changes.js'
 import type { Sql } from '../../example-server/database/connect.js'
-import { type Definitions, defineLoaders } from '../../example-server/loaders.js'
 import { createSchema } from '../../example-server/schema.js'
 import { connect, TTL_MS } from '../contenders/contender.js'
 import { CONTENDERS, type ContenderName, isOurs } from '../contenders/index.js'
 import { invalidateOnRename, loadersOf, sourcesOn } from './airport-peers.js'
+import { type Definitions, loadersWithRules, RULES } from './airport-rules.js'
 
 export interface Setup {
   readonly server: 'Apollo' | 'Yoga'
@@ -53,7 +52,9 @@ async function apollo({ schema, context, cache }: App, { responses }: Config): P
   // Only Apollo's response cache reads cache hints, and their plugin wraps every field.
   let plugins: ApolloServerPlugin[] = [ApolloServerPluginCacheControlDisabled()]
   if (cache) {
-    plugins.push(apolloPlugin(cache, { mutations, responses: responses && RESPONSES }) as ApolloServerPlugin)
+    plugins.push(
+      apolloPlugin(cache, { mutations: RULES, responses: responses && RESPONSES }) as ApolloServerPlugin,
+    )
   } else if (responses) {
     const { default: responseCache } = await import('@apollo/server-plugin-response-cache')
     plugins = [ApolloServerPluginCacheControl({ defaultMaxAge: TTL_MS / 1000 }), responseCache()]
@@ -67,7 +68,7 @@ async function yoga({ schema, context, cache }: App, { responses, port }: Config
   const { createYoga } = await import('graphql-yoga')
   const plugins: Plugin[] = []
   if (cache) {
-    plugins.push(envelopPlugin(cache, { mutations, responses: responses && RESPONSES }))
+    plugins.push(envelopPlugin(cache, { mutations: RULES, responses: responses && RESPONSES }))
   } else if (responses) {
     const { useResponseCache } = await import('@graphql-yoga/plugin-response-cache')
     const { createRedisCache } = await import('@envelop/response-cache-redis')
@@ -99,7 +100,7 @@ export async function start(config: Config): Promise<Api> {
   if (isOurs(name)) {
     const cache = createCache({
       namespace: 'bench',
-      loaders: defineLoaders(counted),
+      loaders: loadersWithRules(counted),
       store: redisStore(await connect({ port })),
       catchUp: name === 'freshloader-push' ? 'push' : undefined,
     })
