@@ -13,4 +13,4 @@ generates:
         Country: ../database/queries.js#CountryRow
         Region: ../database/queries.js#RegionRow
         Airport: ../database/queries.js#AirportRow
-        AirportChange: ../changes.js#AirportEvent
+        AirportChange: ../context.js#AirportEvent

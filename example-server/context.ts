@@ -1,7 +1,14 @@
 import type { Loaders } from 'freshloader'
 import type { PubSubEngine } from 'graphql-subscriptions'
 import type { Sql } from './database/connect.js'
+import type { ChangeKind } from './generated/graphql.js'
 import type { Definitions } from './loaders.js'
+
+/** What triggers.sql sends when an airport changes. */
+export interface AirportEvent {
+  kind: ChangeKind
+  ident: string
+}
 
 export interface Context {
   /** freshloader renews these for each operation, and for each event of a subscription. */

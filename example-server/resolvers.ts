@@ -1,6 +1,5 @@
 import { badInput, text, written } from './bad-input.js'
-import type { AirportEvent } from './changes.js'
-import type { Context } from './context.js'
+import type { AirportEvent, Context } from './context.js'
 import { type AirportRow, insertAirport, updateAirport } from './database/queries.js'
 import type { Resolvers } from './generated/graphql.js'
 
@@ -43,7 +42,7 @@ export const resolvers: Resolvers = {
     region: (airport, _, { loaders }) => required(loaders.region.get(airport.region_code)),
   },
 
-  // These only write. What each one invalidates is in changes.ts.
+  // These only write. The cache learns from the database what they have changed.
   Mutation: {
     renameAirport: (_, { ident, name }, context) => update(context, ident, { name: text(name) }),
     moveAirport: (_, { ident, region }, context) => update(context, ident, { region_code: text(region) }),

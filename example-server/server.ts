@@ -8,13 +8,14 @@ import express from 'express'
 import { createCache } from 'freshloader'
 import { apolloContext, apolloPlugin } from 'freshloader/apollo'
 import { graphqlWsOptions } from 'freshloader/graphql'
+import { postgresChanges } from 'freshloader/postgres'
 import { redisStore } from 'freshloader/redis'
+import { PubSub } from 'graphql-subscriptions'
 import { useServer } from 'graphql-ws/use/ws'
 import type { Redis } from 'ioredis'
 import { WebSocketServer } from 'ws'
 import { answerError } from './bad-input.js'
-import { followDatabase, mutations } from './changes.js'
-import type { Context } from './context.js'
+import type { AirportEvent, Context } from './context.js'
 import { dashboard } from './dashboard.js'
 import type { Database } from './database/connect.js'
 import { seed } from './database/seed.js'
@@ -42,16 +43,20 @@ export async function startServer({ db, redis, port, audit }: Options): Promise<
     // Servers share entries only if they share the database. Each PGlite is a database of its own.
     namespace: `airports-${await seed(db)}`,
     loaders: defineLoaders(db),
+    // Each request first checks the database, and so sees every commit, whoever made it.
+    changes: postgresChanges(db.driver, { install: true, timeout: '5s' }),
     store: redis && redisStore(redis),
     // A busy server is told of each invalidation, so its requests need no round trip to Redis.
     catchUp: redis && 'push',
-    // The default, 200 ms, suits a Redis with a machine of its own. This one may share a laptop with the rest.
+    // The default here and that of `timeout` above suit services with machines of their own. These may share a laptop.
     storeTimeout: '2s',
     audit,
   })
+  // Installs the triggers if they are missing, and rejects with the fix if the set-up is wrong.
+  await cache.sync()
 
   const schema = createSchema()
-  const pubsub = await followDatabase(cache, db)
+  const pubsub = new PubSub<{ airportChanged: AirportEvent }>()
   // freshloader adds `loaders`.
   const contextOf = ({ headers }: IncomingMessage): Omit<Context, 'loaders'> & Counted => {
     const counter = new SqlCounter(db)
@@ -65,7 +70,6 @@ export async function startServer({ db, redis, port, audit }: Options): Promise<
     schema,
     plugins: [
       apolloPlugin(cache, {
-        mutations,
         responses: {
           fields: ['countries', 'country', 'region', 'airport'],
           // A hit runs no resolver, so the scope holds all that resolvers take from the context.
@@ -94,9 +98,11 @@ export async function startServer({ db, redis, port, audit }: Options): Promise<
   const address = httpServer.address()
   if (!address || typeof address === 'string') throw new Error('The server is not listening on a port.')
 
+  // Only the database publishes, so each subscriber on each server hears of each change once, whoever made it.
+  const unlisten = await db.listen((payload) => pubsub.publish('airportChanged', JSON.parse(payload)))
   const sockets = useServer(
     {
-      ...graphqlWsOptions(cache, { schema, mutations, onEvent: countFetches }),
+      ...graphqlWsOptions(cache, { schema, onEvent: countFetches }),
       context: ({ extra }) => contextOf(extra.request),
       onNext: (_socket, _id, _operation, { contextValue }, result) => reportOverSocket(contextValue, result),
     },
@@ -107,7 +113,7 @@ export async function startServer({ db, redis, port, audit }: Options): Promise<
     url: `http://${address.address}:${address.port}/graphql`,
     async stop() {
       page.close()
-      await Promise.all([sockets.dispose(), apollo.stop()])
+      await Promise.all([unlisten(), sockets.dispose(), apollo.stop()])
       await cache.close()
     },
   }

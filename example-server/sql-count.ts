@@ -8,7 +8,7 @@ export interface Counted {
   counter: SqlCounter
 }
 
-/** Counts one operation's statements. Resolvers write through it, and the cache tells it of reads. */
+/** Counts one operation's statements. Resolvers write through it, and the cache tells it of reads. Checks are in the trace. */
 export class SqlCounter implements Sql {
   statements = 0
 

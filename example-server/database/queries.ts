@@ -1,7 +1,7 @@
 import type { AirportType } from '../generated/graphql.js'
-import type { Sql, Transaction } from './connect.js'
+import type { Sql } from './connect.js'
 
-// Each function but the last runs one statement. None knows of caching.
+// Each function runs one statement. None knows of caching.
 
 export interface CountryRow {
   code: string
@@ -85,12 +85,4 @@ export function updateAirport(
      returning *`,
     [ident, change.name ?? null, change.type ?? null, change.region_code ?? null],
   )
-}
-
-/** A mistake on purpose, for the audit to catch: a write that neither a mutation nor the trigger announces. */
-export async function renameUnannounced(tx: Transaction, ident: string): Promise<AirportRow | undefined> {
-  await tx.script('alter table airports disable trigger changed')
-  const [airport] = await updateAirport(tx, ident, { name: `Secret Field ${Date.now() % 10_000}` })
-  await tx.script('alter table airports enable always trigger changed')
-  return airport
 }

@@ -1,7 +1,6 @@
 import type { GraphQLResolveInfo } from 'graphql';
 import type { CountryRow, RegionRow, AirportRow } from '../database/queries.js';
-import type { AirportEvent } from '../changes.js';
-import type { Context } from '../context.js';
+import type { AirportEvent, Context } from '../context.js';
 export type Maybe<T> = T | null;
 export type InputMaybe<T> = Maybe<T>;
 export type Exact<T extends { [key: string]: unknown }> = { [K in keyof T]: T[K] };

@@ -18,11 +18,12 @@ function setStatus(status) {
 activity.addEventListener('open', () => setStatus('live'))
 activity.addEventListener('error', () => setStatus('disconnected'))
 
-on('setup', ({ database, store }) => {
+on('setup', ({ database, store, plainSql }) => {
+  element('statement').value = plainSql
   element('setup').textContent = `Totals of this server, on ${database} ${store}.`
 })
 
-on('stats', ({ loaders, reads, responseHits }) => {
+on('stats', ({ loaders, reads, responseHits, checks }) => {
   const total = (countOf) =>
     Object.entries(loaders)
       .reduce((sum, [name, stats]) => sum + (countOf(stats, reads[name]) ?? 0), 0)
@@ -31,6 +32,8 @@ on('stats', ({ loaders, reads, responseHits }) => {
   element('memory').textContent = total((stats) => stats.memory.hits)
   element('store').textContent = total((stats) => stats.store.hits)
   element('sql').textContent = total((_, read) => read?.statements)
+  element('checks').textContent = checks.count.toLocaleString('en')
+  element('changes').textContent = checks.changes.toLocaleString('en')
   element('audited').textContent = total((stats) => stats.audit?.checked)
   element('stale').textContent = total((stats) => stats.audit?.stale)
   element('loaders').replaceChildren(

@@ -44,6 +44,14 @@ async function post(query, extraHeaders, path = 'graphql') {
   }
 }
 
+const counted = (count, noun) => `${count} ${noun}${count === 1 ? '' : 's'}`
+
+/** What a request asked of the database. */
+function costOf({ extensions }) {
+  const checks = extensions.freshloader?.checks?.count ?? 0
+  return `${counted(extensions.sqlStatements, 'SQL statement')} · ${counted(checks, 'check')}`
+}
+
 function setUpRequest(id, examples, headers) {
   const { form, editor, result, button, select, summary } = partsOf(id)
   select.append(...Object.keys(examples).map((name) => new Option(name)))
@@ -63,8 +71,10 @@ function setUpRequest(id, examples, headers) {
     const count = response.extensions?.sqlStatements
     result.textContent = describe(response)
     form.dataset.state = response.errors ? 'failed' : count === 0 ? 'cached' : 'fetched'
-    const parts = [`${count} SQL statement${count === 1 ? '' : 's'}`, `${time} ms`, outcomeOf(response)]
-    summary.textContent = count === undefined ? 'Failed' : parts.filter(Boolean).join(' · ')
+    summary.textContent =
+      count === undefined
+        ? 'Failed'
+        : [costOf(response), `${time} ms`, outcomeOf(response)].filter(Boolean).join(' · ')
     button.disabled = false
   })
 }
@@ -98,7 +108,7 @@ function setUpSubscription() {
       {
         next: (response) => {
           result.textContent = `${describe(response)}\n${result.textContent}`.slice(0, LONGEST_RESULT)
-          show('listening', `Listening · ${++count} event${count === 1 ? '' : 's'}`)
+          show('listening', `Listening · ${counted(++count, 'event')}`)
         },
         error: (errors) => {
           result.textContent = Array.isArray(errors) ? describe({ errors }) : 'The connection was lost.'
@@ -111,25 +121,34 @@ function setUpSubscription() {
   })
 }
 
-function setUpAudit() {
-  const { form, result, button } = partsOf('audit')
-  const read = () => post('{ airport(ident: "BIAR") { name } }', SKIP_RESPONSES)
+/** A card that reads an airport's name, posts to `path`, and at once reads the name again. */
+function setUpWrite(id, ident, path, explain) {
+  const { form, result, button } = partsOf(id)
+  const read = () => post(`{ airport(ident: "${ident}") { name } }`, SKIP_RESPONSES)
   form.addEventListener('submit', async (event) => {
     event.preventDefault()
     button.disabled = true
-    // The first read caches the airport, and the second is the hit that the audit checks.
-    const responses = [await read(), await post(undefined, {}, 'unannounced'), await read()]
-    const [, written, cached] = responses
+    const responses = [await read(), await post(undefined, {}, path), await read()]
     const failed = responses.find(({ errors }) => errors)
-    result.textContent = failed
-      ? describe(failed)
-      : `The database has: ${written.data?.name}\nThe cache said:   ${cached.data.airport?.name}`
+    result.textContent = failed ? describe(failed) : explain(...responses).join('\n')
     button.disabled = false
   })
 }
 
+const nameIn = ({ data }) => data.airport?.name
+
 setUpRequest('query', queries, SKIP_RESPONSES)
 setUpRequest('mutation', mutations)
+setUpWrite('plain', 'BIAR', 'plain-sql', (before, written, after) => [
+  `The cache held:   ${nameIn(before)}`,
+  `The SQL wrote:    ${written.data?.name}`,
+  `The next request: ${nameIn(after)}`,
+  `It took ${costOf(after)}.`,
+])
 setUpSubscription()
 setUpRequest('response', cachedQueries)
-setUpAudit()
+// The second read is the hit that the audit checks.
+setUpWrite('audit', 'BIHU', 'wrong-value', (before, _, after) => [
+  `The cache held:   ${nameIn(before)}`,
+  `The next request: ${nameIn(after)}`,
+])

@@ -8,7 +8,7 @@ import { createSchema } from '../../example-server/schema.js'
 import { startServer } from '../../example-server/server.js'
 import { startPostgres } from '../../services/postgres.js'
 import { startRedis } from '../../services/redis.js'
-import { mutations, queries, viewers } from './operations.js'
+import { mutations, queries, statements, viewers } from './operations.js'
 
 const SEED = Number(process.env.SEED ?? 1)
 const ROUNDS = 6
@@ -42,8 +42,6 @@ async function startTwoServers() {
     await db.close()
     await Promise.all([postgres.stop(), store.stop()])
   })
-  // The trigger would make up for an invalidation that a mutation had missed.
-  await db.query('alter table airports disable trigger changed')
   return { db, urls: servers.map((server) => server.url) }
 }
 
@@ -68,11 +66,15 @@ test('every response of two servers equals that of a server with no cache', asyn
     const reads = fc.sample(queries, { seed, numRuns: 3 }).flat()
     const operations = fc.oneof(
       { weight: 14, arbitrary: fc.constantFrom(...reads) },
-      { weight: 1, arbitrary: mutations },
+      { weight: 1, arbitrary: fc.oneof(mutations, statements) },
     )
     const steps = fc.tuple(fc.constantFrom(...urls), viewers, operations)
 
     for (const [url, home, operation] of fc.sample(steps, { seed, numRuns: STEPS, unbiased: true })) {
+      if (typeof operation === 'string') {
+        await db.query(operation)
+        continue
+      }
       const response = await post(url, home, operation)
       // Only an invalid operation has no data, and it would compare nothing.
       expect(response, operation.query).toHaveProperty('data')

@@ -100,5 +100,19 @@ export const mutations = fc
   )
   .map((field) => ({ query: `mutation { ${field} { ident } }` }))
 
+/** Plain SQL, of which no server is told. */
+export const statements = fc
+  .tuple(oneOf(...AIRPORTS), oneOf(...REGIONS), oneOf('IS', 'FO'), fc.nat())
+  .chain(([ident, region, country, number]) =>
+    oneOf(
+      `insert into airports values ('${ident}', 'Field ${number}', 'LARGE', '${region}')
+       on conflict (ident) do update set name = excluded.name, region_code = excluded.region_code`,
+      `update airports set name = 'Field ${number}', type = 'MEDIUM' where region_code = '${region}'`,
+      `delete from airports where ident = '${ident}'`,
+      `update regions set name = 'Region ${number}', country_code = '${country}' where code = '${region}'`,
+      `update countries set name = 'Country ${number}' where code = '${country}'`,
+    ),
+  )
+
 /** The home country of each viewer. */
 export const viewers = oneOf('', 'IS')

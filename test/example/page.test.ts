@@ -61,11 +61,11 @@ async function submit(page: Page, form: string, summary: RegExp) {
   await textOf(page, `#${form} output`).toMatch(summary)
 }
 
-test('runs a query, a mutation and a subscription, and shows the cache at work', async () => {
+test('runs a query, a mutation, plain SQL and a subscription, and shows the cache at work', async () => {
   const { page, problems } = await open()
   await submit(page, 'subscription', /^Listening$/)
   await submit(page, 'query', /^3 SQL statements/)
-  await submit(page, 'query', /^0 SQL statements/)
+  await submit(page, 'query', /^0 SQL statements · 1 check /)
   await textOf(page, '#query .result').toContain('Reykjavik Airport')
   await textOf(page, '#sql').toBe('3')
   // The country, its list of regions, and each region's list of airports.
@@ -80,8 +80,16 @@ test('runs a query, a mutation and a subscription, and shows the cache at work',
   await textOf(page, '#query .result').toContain('Reykjavík City')
   await textOf(page, '#memory').toBe('32')
 
+  await page.click('#plain button')
+  await textOf(page, '#plain .result').toMatch(
+    /held: +Akureyri \D+\nThe SQL wrote: +(Akureyri [\d:.]+)\nThe next request: \1\n.* 1 check\.$/,
+  )
+  expect(await page.inputValue('#statement')).toMatch(/^update airports/)
+  await textOf(page, '#subscription output').toBe('Listening · 2 events')
+  await textOf(page, '#changes').toBe('2')
+
   await textOf(page, '#mutation output').toMatch(/not cached: not a query$/)
-  await submit(page, 'response', /^0 SQL statements .* response miss$/)
+  await submit(page, 'response', /^1 SQL statement .* response miss$/)
   await submit(page, 'response', /^0 SQL statements .* response hit$/)
   await textOf(page, '#response .result').toMatch(/"airportCount": [1-9]/)
   await textOf(page, '#responses').toBe('1')
@@ -95,14 +103,14 @@ test('runs a query, a mutation and a subscription, and shows the cache at work',
   await submit(page, 'subscription', /^Stopped$/)
 })
 
-test('shows the audit catching a write that nobody announced', async () => {
+test('shows the audit catching a wrong value', async () => {
   const { page, problems } = await open()
   await textOf(page, '#stale').toBe('0')
   await page.click('#audit button')
-  await textOf(page, '#audit .result').toMatch(/has: Secret Field \d+\nThe cache said: +Akureyri/)
+  await textOf(page, '#audit .result').toMatch(/held: +Húsavík Airport\nThe next request: Wrong Field/)
   await textOf(page, '#caught').toMatch(/^STALE_ENTRY: Loader "airport": .* at value\.name\./)
   await textOf(page, '#stale').toBe('1')
-  expect((await nameOf(example.url, 'BIAR')).name).toMatch(/^Secret Field/)
+  expect((await nameOf(example.url, 'BIHU')).name).toBe('Húsavík Airport')
   expect(problems).toEqual([])
 })
 

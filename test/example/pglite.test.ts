@@ -2,21 +2,13 @@ import { PGlite } from '@electric-sql/pglite'
 import { afterAll, beforeAll, beforeEach, describe, expect, test, vi } from 'vitest'
 import { connect } from '../../example-server/database/connect.js'
 import { startServer } from '../../example-server/server.js'
-import {
-  EVERYTHING,
-  identsIn,
-  nameOf,
-  PATIENT,
-  post,
-  rename,
-  run,
-  socketTo,
-  subscribed,
-  watch,
-} from './client.js'
+import { EVERYTHING, identsIn, nameOf, post, rename, run, socketTo, subscribed, watch } from './client.js'
 
 // The server runs in this process, so that the test can see what reaches the database, and write to it.
-const statements = vi.spyOn(PGlite.prototype, 'query')
+const spy = vi.spyOn(PGlite.prototype, 'query')
+/** The parameters of each statement on the example's tables, which leaves out the cache's checks. */
+const statements = () =>
+  spy.mock.calls.filter(([text]) => !text.includes('freshloader_changes')).map(([, parameters]) => parameters)
 let db: Awaited<ReturnType<typeof connect>>
 let server: Awaited<ReturnType<typeof startServer>>
 let url: string
@@ -32,37 +24,37 @@ afterAll(async () => {
   await db?.close()
 })
 
-beforeEach(() => void statements.mockClear())
+beforeEach(() => void spy.mockClear())
 
 describe('the SQL count', () => {
   test('is what reached the database: 3 cold, 0 warm', async () => {
     expect((await run(url, EVERYTHING)).sql).toBe(3)
-    expect(statements).toHaveBeenCalledTimes(3)
+    expect(statements()).toHaveLength(3)
     expect((await run(url, EVERYTHING)).sql).toBe(0)
-    expect(statements).toHaveBeenCalledTimes(3)
+    expect(statements()).toHaveLength(3)
   })
 
   test('adds up over concurrent requests, and charges none to a warm one', async () => {
     const query = (limit: number) => `{ countries { regions { airports(limit: ${limit}) { ident } } } }`
     await run(url, EVERYTHING)
-    statements.mockClear()
+    spy.mockClear()
     const [warm, ...cold] = await Promise.all(
       [EVERYTHING, ...[1, 1, 1, 2, 2, 3].map(query)].map((operation) => run(url, operation)),
     )
     expect(warm?.sql).toBe(0)
     expect(cold.reduce((sum, { sql }) => sum + sql, 0)).toBe(3)
-    expect(statements).toHaveBeenCalledTimes(3)
+    expect(statements()).toHaveLength(3)
   })
 
   test('includes what the derived loader reads, and not its own work', async () => {
+    await db.query("update countries set name = name where code = 'IS'")
     await db.query("update regions set name = name where code = 'IS-1'")
+    await db.query("update airports set name = name where ident = 'BIRK'")
     const count = () => run(url, '{ country(code: "IS") { airportCount } }')
-    // That update drops the whole cache, a moment later.
-    await expect.poll(async () => (await run(url, '{ countries { code } }')).sql, PATIENT).toBe(1)
-    statements.mockClear()
+    spy.mockClear()
     expect((await count()).sql).toBe(3)
     expect((await count()).sql).toBe(0)
-    expect(statements).toHaveBeenCalledTimes(3)
+    expect(statements()).toHaveLength(3)
   })
 
   test('includes the writes of a mutation, also one that fails', async () => {
@@ -70,7 +62,7 @@ describe('the SQL count', () => {
       `mutation { closeAirport(ident: "${ident}") { region { country { name } } } }`
     expect((await run(url, close('NZAA'))).sql).toBe(3)
     expect((await post(url, close('NONE'))).sql).toBe(1)
-    expect(statements).toHaveBeenCalledTimes(4)
+    expect(statements()).toHaveLength(4)
   })
 
   test('is in responses over the socket too', async () => {
@@ -78,7 +70,7 @@ describe('the SQL count', () => {
       (await socketTo(url).iterate({ query: '{ airport(ident: "RJTT") { name } }' }).next()).value
     expect((await ask()).extensions).toEqual({ sqlStatements: 1 })
     expect((await ask()).extensions).toEqual({ sqlStatements: 0 })
-    expect(statements).toHaveBeenCalledTimes(1)
+    expect(statements()).toHaveLength(1)
   })
 })
 
@@ -125,15 +117,12 @@ describe('mutations', () => {
     expect((await nameOf(url, 'BIEG')).name).toBe(name)
     expect(await received(1)).toMatchObject([{ kind: 'UPDATED', ident: 'BIEG', airport: { name } }])
 
-    statements.mockClear()
+    spy.mockClear()
     expect(JSON.stringify((await run(url, EVERYTHING)).data)).toContain(JSON.stringify(name))
-    expect(statements.mock.calls.map(([, parameters]) => parameters?.[0])).toEqual([['IS-7']])
+    expect(statements().map((parameters) => parameters?.[0])).toEqual([['IS-7']])
   })
 
-  // With the trigger off, only the mutations' own rules can keep the cache right.
-  test('create, move and close need no help from the trigger', async ({ onTestFinished }) => {
-    await db.query('alter table airports disable trigger changed')
-    onTestFinished(async () => void (await db.query('alter table airports enable always trigger changed')))
+  test('create, move and close reach the lists that lose and gain the airport', async () => {
     const state = async () => [
       (await nameOf(url, 'TEST')).name,
       (await identsIn(url, 'IS-3')).idents,
@@ -153,6 +142,13 @@ describe('mutations', () => {
 })
 
 describe('plain SQL', () => {
+  test('is seen by the very next request', async () => {
+    await Promise.all([nameOf(url, 'BIHN'), nameOf(url, 'BIVM')])
+    await db.query("update airports set name = 'Höfn' where ident = 'BIHN'")
+    expect(await nameOf(url, 'BIHN')).toEqual({ name: 'Höfn', sql: 1 })
+    expect((await nameOf(url, 'BIVM')).sql).toBe(0)
+  })
+
   test('reaches the cache and subscribers', async () => {
     const { received } = await watch(url)
     await Promise.all([nameOf(url, 'BIIS'), identsIn(url, 'IS-4')])
@@ -169,9 +165,10 @@ describe('plain SQL', () => {
 
   test('on another table reaches the cache', async () => {
     const name = async () => (await run(url, '{ country(code: "NO") { name } }')).data.country.name
-    expect(await name()).toBe('Norway')
+    const all = async () => JSON.stringify((await run(url, '{ countries { name } }')).data)
+    expect([await name(), await all()]).toEqual(['Norway', expect.stringContaining('Norway')])
     await db.query("update countries set name = 'Norge' where code = 'NO'")
-    await expect.poll(name, PATIENT).toBe('Norge')
+    expect([await name(), await all()]).toEqual(['Norge', expect.stringContaining('Norge')])
   })
 
   test('in the role of a replica reaches the cache', async ({ onTestFinished }) => {
@@ -180,9 +177,9 @@ describe('plain SQL', () => {
     const country = async () => (await run(url, '{ country(code: "SE") { name } }')).data.country.name
     expect([await country(), (await nameOf(url, 'BIKF')).name]).not.toContain('Replicated')
     await db.query("update airports set name = 'Replicated' where ident = 'BIKF'")
-    await expect.poll(async () => (await nameOf(url, 'BIKF')).name, PATIENT).toBe('Replicated')
+    expect((await nameOf(url, 'BIKF')).name).toBe('Replicated')
     await db.query("update countries set name = 'Replicated' where code = 'SE'")
-    await expect.poll(country, PATIENT).toBe('Replicated')
+    expect(await country()).toBe('Replicated')
   })
 })
 
@@ -209,10 +206,15 @@ test.each([
   expect([response.status, await response.json()]).toEqual([status, { errors: [{ message }] }])
 })
 
+test.each(['/plain-sql', '/wrong-value'])('%s takes only JSON', async (path) => {
+  const response = await fetch(new URL(path, url), { method: 'POST', body: 'text' })
+  expect([response.status, statements()]).toEqual([415, []])
+})
+
 test('a truncate reaches the cache', async () => {
   expect((await nameOf(url, 'BIKF')).name).toBeDefined()
   await db.query('truncate airports')
-  await expect.poll(async () => (await nameOf(url, 'BIKF')).name, PATIENT).toBeUndefined()
+  expect((await nameOf(url, 'BIKF')).name).toBeUndefined()
 })
 
 test('a port in use is refused', async () => {

@@ -83,6 +83,14 @@ test('a mutation on one server is seen at once on the other, and unrelated entri
   ])
 })
 
+test('plain SQL is seen by the very next request on each server', async () => {
+  for (let version = 0; version < 20; version++) {
+    await sql.query("update regions set name = $1 where code = 'IS-8'", [`${version}`])
+    for (const { url } of version % 2 ? [a, b] : [b, a])
+      expect((await run(url, '{ region(code: "IS-8") { name } }')).data.region.name).toBe(`${version}`)
+  }
+})
+
 test('each committed change arrives once on each server, with a payload at least as new', async () => {
   const watchers = await Promise.all([watch(a.url), watch(b.url)])
   await Promise.all([nameOf(a.url, 'BIRK'), nameOf(b.url, 'BIRK')])
@@ -126,25 +134,30 @@ test('a rolling deploy keeps the cache', async () => {
   expect((await nameOf(b.url, 'EGLL')).sql).toBe(0)
 })
 
-test('a change made while the database connections were broken is not missed', async () => {
+test('after the database connections were broken, no change is missed and subscribers hear again', async () => {
+  const { received } = await watch(b.url)
   await nameOf(b.url, 'BIAR')
   await sql.query(`
     select pg_terminate_backend(pid, 10000) from pg_stat_activity
     where backend_type = 'client backend' and pid <> pg_backend_pid();
-    alter table airports disable trigger changed; -- As if nobody had been listening.
-    update airports set name = 'Unheard' where ident = 'BIAR';
-    alter table airports enable always trigger changed`)
+    update airports set name = 'Unheard' where ident = 'BIAR'`)
   await expect.poll(async () => (await nameOf(b.url, 'BIAR')).name, PATIENT).toBe('Unheard')
+
+  const listeners = "select from pg_stat_activity where query = 'listen changes' and state = 'idle'"
+  await expect.poll(async () => (await sql.query(listeners)).rowCount, PATIENT).toBe(2)
+  await sql.query("update airports set name = 'Heard' where ident = 'BIAR'")
+  expect((await received(1))[0]).toMatchObject({ ident: 'BIAR', airport: { name: 'Heard' } })
 })
 
-test('a restart keeps the data, and does not trust what Redis held', async () => {
+test('a restart keeps the data and the cache, and sees what was written while no server ran', async () => {
   await rename(a.url, 'BIHN', 'Kept')
-  await nameOf(a.url, 'BIHU')
+  await Promise.all([nameOf(a.url, 'BIHU'), nameOf(a.url, 'EGLL')])
   expect(await Promise.all([a.stop(), b.stop()])).toEqual([0, 0])
   await sql.query("update airports set name = 'While down' where ident = 'BIHU'")
   a = await start()
   expect((await nameOf(a.url, 'BIHU')).name).toBe('While down')
   expect((await nameOf(a.url, 'BIHN')).name).toBe('Kept')
+  expect((await nameOf(a.url, 'EGLL')).sql).toBe(0)
 })
 
 test('servers on different databases share nothing through one Redis', async () => {
