@@ -12,7 +12,8 @@ import { Presences } from '../feeds/presence.js'
 import { Copier } from '../fill/copier.js'
 import { Levels } from '../fill/levels.js'
 import { Seeder } from '../fill/seeder.js'
-import { StrayReads } from '../fill/stray-reads.js'
+import { UnattributedReads } from '../graphql/responses/unattributed-reads.js'
+import { EVERYTHING } from '../ids/subjects.js'
 import { Coherence } from '../invalidation/coherence.js'
 import { Sender } from '../invalidation/sender.js'
 import { TargetParser } from '../invalidation/targets.js'
@@ -28,12 +29,11 @@ import { derive } from '../request/derive.js'
 import { requestFactory } from '../request/for-request.js'
 import type { Runtime } from '../runtime.js'
 import { Shutdown } from '../shutdown.js'
-import { StoreClient } from '../store/client.js'
-import { embeddedStore } from '../store/embedded.js'
+import { StoreClient } from '../store/client/client.js'
+import { protect } from '../store/client/protect.js'
+import { embeddedStore } from '../store/embedded/embedded.js'
 import { checkStore } from '../store/middleware.js'
-import { protect } from '../store/protect.js'
 import { ClassRegistry } from '../values/classes.js'
-import { EVERYTHING } from '../values/subjects.js'
 import { Direct } from './direct.js'
 import { directOperations } from './direct-operations.js'
 import { followerFor } from './follow.js'
@@ -82,7 +82,7 @@ export function createCache<Defined extends Definitions = Definitions>(
   const sources = new Sources(runtime, (batch, ids, info): unknown => derive(reader, batch, ids, info))
   const staleIfError = new StaleIfError(runtime)
   const misses = new Misses(runtime, coherence, levels, copier, seeder, sources, staleIfError)
-  const strayReads = new StrayReads()
+  const unattributedReads = new UnattributedReads()
   const waits = new Waits(shutdown)
   const audit = new Audit(runtime, new Judge(runtime, coherence, sender, waits), waits)
   const reader = new Reader(
@@ -94,7 +94,7 @@ export function createCache<Defined extends Definitions = Definitions>(
     settings.audit > 0 ? new LoaderAudit(runtime, audit, levels, copier, sources, classes) : undefined,
   )
 
-  const direct = new Direct(runtime, coherence, levels, copier, sources, strayReads)
+  const direct = new Direct(runtime, coherence, levels, copier, sources, unattributedReads)
 
   let closing: Promise<Delivery> | undefined
   const close = async (): Promise<Delivery> => {
@@ -110,7 +110,7 @@ export function createCache<Defined extends Definitions = Definitions>(
     ...invalidations(runtime, targets, sender, new Presences(runtime, store, coherence)),
     ...directOperations(runtime, loaders, direct),
     ...locks(runtime, store),
-    forRequest: requestFactory(loaders, coherence, reader, strayReads),
+    forRequest: requestFactory(loaders, coherence, reader, unattributedReads),
     ...statistics(runtime, loaders, memory),
     async sync(): Promise<Delivery> {
       shutdown.assertOpen()
@@ -139,7 +139,7 @@ export function createCache<Defined extends Definitions = Definitions>(
     store,
     direct,
     audit,
-    strayReads,
+    unattributedReads,
     adapterState: new Map(),
   }
   coherence.follower = followerFor(internals)

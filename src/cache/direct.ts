@@ -3,7 +3,8 @@ import type { Item, Variant } from '../definition/variant.js'
 import { Failure } from '../errors.js'
 import type { Copier, Fill } from '../fill/copier.js'
 import { type Levels, storeOutOfReach } from '../fill/levels.js'
-import type { StrayReads } from '../fill/stray-reads.js'
+import type { UnattributedReads } from '../graphql/responses/unattributed-reads.js'
+import { idSubject } from '../ids/subjects.js'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Checkpoint } from '../invalidation/guard.js'
 import type { Cached } from '../memory/entry.js'
@@ -12,7 +13,6 @@ import { RequestState } from '../read/request-state.js'
 import type { Sources } from '../read/sources.js'
 import type { Runtime } from '../runtime.js'
 import { detached, Pace } from '../time.js'
-import { idSubject } from '../values/subjects.js'
 import { realValue } from '../values/template.js'
 
 /** What the cache holds for an ID: a value, the knowledge that there is none, or nothing. */
@@ -36,7 +36,7 @@ export class Direct {
     private readonly levels: Levels,
     private readonly copier: Copier,
     private readonly sources: Sources,
-    private readonly strayReads: StrayReads,
+    private readonly unattributedReads: UnattributedReads,
   ) {}
 
   async peek({ variant, items }: Selection): Promise<Peeked<NonNullable<unknown>>[]> {
@@ -64,7 +64,7 @@ export class Direct {
     }
     return items.map(({ id, key }, index): Peeked<NonNullable<unknown>> => {
       const cached = found[index]
-      this.strayReads.add(variant, id, key, { cached, checkpoint })
+      this.unattributedReads.add(variant, id, key, { cached, checkpoint })
       if (!cached) return { status: 'absent' }
       const value = realValue(cached.value)
       const level = inMemory[index] ? 'memory' : 'store'
@@ -100,7 +100,7 @@ export class Direct {
   /** Fetches first, so that an ID whose fetch fails keeps its entry. */
   async refresh(selection: Selection): Promise<{ values: unknown[]; delivered: boolean }> {
     // Its values come from the source, so nothing says when a response that used them would be out of date.
-    this.strayReads.distrust()
+    this.unattributedReads.distrust()
     const { variant, items } = selection
     const checkpoint = await this.begin()
     const asOf = this.runtime.clock.now()

@@ -2,14 +2,14 @@ import type { Audit } from '../audit/audit.js'
 import { obtain } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { FreshloaderError, kindOf } from '../errors.js'
-import type { StrayReads } from '../fill/stray-reads.js'
+import type { UnattributedReads } from '../graphql/responses/unattributed-reads.js'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Guard } from '../invalidation/guard.js'
 import type { Sender } from '../invalidation/sender.js'
 import type { TargetParser } from '../invalidation/targets.js'
 import type { Memory } from '../memory/memory.js'
 import type { Runtime } from '../runtime.js'
-import type { StoreClient } from '../store/client.js'
+import type { StoreClient } from '../store/client/client.js'
 import type { Direct } from './direct.js'
 
 // In the global registry, so that an adapter loaded as CommonJS works with a cache made by the ES build.
@@ -26,7 +26,7 @@ export interface Internals extends Runtime {
   readonly store: StoreClient
   readonly direct: Direct
   readonly audit: Audit
-  readonly strayReads: StrayReads
+  readonly unattributedReads: UnattributedReads
   /** What the adapters know of this cache, by name. It is here and not in their modules, which may be loaded twice. */
   readonly adapterState: Map<string, unknown>
 }

@@ -4,10 +4,10 @@ import type { Definitions } from '../definition/loader-types.js'
 import { closedError, FreshloaderError } from '../errors.js'
 import { followEvents } from '../feeds/follow-events.js'
 import type { Presences } from '../feeds/presence.js'
+import { EVERYTHING } from '../ids/subjects.js'
 import type { Sender } from '../invalidation/sender.js'
 import type { Parsed, TargetParser } from '../invalidation/targets.js'
 import type { Runtime } from '../runtime.js'
-import { EVERYTHING } from '../values/subjects.js'
 import type { Delivery, Invalidations } from './types.js'
 
 /** The methods of a cache that say what changed. */

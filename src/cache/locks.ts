@@ -1,6 +1,6 @@
 import { callback, positiveDuration, text } from '../definition/check.js'
 import type { Runtime } from '../runtime.js'
-import type { StoreClient } from '../store/client.js'
+import type { StoreClient } from '../store/client/client.js'
 import { uniqueName } from '../unique-name.js'
 import type { Cache, HeldLock } from './types.js'
 

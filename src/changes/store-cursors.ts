@@ -1,7 +1,7 @@
 import type { BoundLoader } from '../definition/bound-loader.js'
-import type { StoreClient } from '../store/client.js'
-import { hashOf } from '../values/keys.js'
-import { loaderSubject } from '../values/subjects.js'
+import { hashOf } from '../ids/keys.js'
+import { loaderSubject } from '../ids/subjects.js'
+import type { StoreClient } from '../store/client/client.js'
 
 // docs/redis-format.md describes this entry. No loader's name starts with `$`.
 const ENTRY = { loader: loaderSubject('$changes'), variant: '', id: 'delivered' }

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { escapeText } from '../values/keys.js'
+import { escapeText } from '../ids/keys.js'
 import { UsageError } from './arguments.js'
 import type { Command } from './command.js'
 import { Examination, type Finding } from './examination.js'

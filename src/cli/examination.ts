@@ -1,10 +1,10 @@
 import type { Redis } from 'ioredis'
 import { messageOf } from '../errors.js'
 import { Connection } from '../store/redis/connection.js'
-import { DELETE } from '../store/redis/entry-scripts.js'
 import { Host } from '../store/redis/host.js'
-import { NOTHING } from '../store/redis/host-scripts.js'
 import { declaredKeys, lockKey, logKey, permitsKey, scratchKey, stateKey } from '../store/redis/keys.js'
+import { DELETE } from '../store/redis/lua/entries.js'
+import { NOTHING } from '../store/redis/lua/host.js'
 import type { Connected } from './connect.js'
 import { FOR_PUSH, NEEDED, OPTIONAL, STREAMS, TRY_COMMAND } from './trials.js'
 

@@ -1,5 +1,5 @@
-import { unescapeText } from '../values/keys.js'
-import { EVERYTHING, isWide, keyIn, loaderNameIn, TAGS, widen } from '../values/subjects.js'
+import { unescapeText } from '../ids/keys.js'
+import { EVERYTHING, isWide, keyIn, loaderNameIn, TAGS, widen } from '../ids/subjects.js'
 
 /** What the command uses of its process. */
 export interface Terminal {

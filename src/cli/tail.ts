@@ -1,7 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises'
 import { messageOf } from '../errors.js'
+import { escapeText } from '../ids/keys.js'
 import type { LogPage } from '../store/store.js'
-import { escapeText } from '../values/keys.js'
 import { UsageError } from './arguments.js'
 import type { Command } from './command.js'
 import { formatTarget, type Output, targetOf, word } from './output.js'

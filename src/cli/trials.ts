@@ -1,4 +1,4 @@
-import { script } from '../store/redis/script.js'
+import { script } from '../store/redis/lua/script.js'
 
 /** KEYS: a scratch key, which it leaves absent. ARGV: a command, and what follows its key. */
 export const TRY_COMMAND = script(`

@@ -1,5 +1,5 @@
 import { isPlainObject } from '../collections.js'
-import { escapeText, idKey } from '../values/keys.js'
+import { escapeText, idKey } from '../ids/keys.js'
 import {
   integerIn,
   leadingIntegers,
@@ -9,7 +9,7 @@ import {
   plainKeys,
   textOf,
   uuidIn,
-} from '../values/spellings.js'
+} from '../ids/spellings.js'
 import type { IdType } from './loader-types.js'
 
 /** Each gives the one spelling of an ID of that type, or nothing if the text cannot be one. */
@@ -150,14 +150,14 @@ function attempt(keys: () => string[]): string[] {
  * The JavaScript types in which an ID's numbers are written, as bits: 1 for text, 2 for a number, 4 for a bigint.
  * They share a key, but a source that compares with `===` may find one and miss another. 0 if the ID has no number.
  */
-export function formOf(id: unknown): number {
+export function idTypesOf(id: unknown): number {
   if (typeof id === 'string') return /^-?\d+(\.\d+)?$/.test(id) ? 1 : 0
   if (typeof id !== 'object' || id === null)
     return typeof id === 'number' ? 2 : typeof id === 'bigint' ? 4 : 0
-  return isPlainObject(id) ? Object.values(id).reduce<number>((forms, part) => forms | formOf(part), 0) : 0
+  return isPlainObject(id) ? Object.values(id).reduce<number>((forms, part) => forms | idTypesOf(part), 0) : 0
 }
 
 /** False if the value says that the ID is missing, and no fetch has tried this form of it. */
-export function holdsFor({ missedAs }: { readonly missedAs: number }, id: unknown): boolean {
-  return missedAs === 0 || (formOf(id) & ~missedAs) === 0
+export function missAppliesTo({ missingIdTypes }: { readonly missingIdTypes: number }, id: unknown): boolean {
+  return missingIdTypes === 0 || (idTypesOf(id) & ~missingIdTypes) === 0
 }

@@ -1,6 +1,6 @@
 import { NONE } from '../collections.js'
 import { quote } from '../errors.js'
-import { loaderSubject } from '../values/subjects.js'
+import { loaderSubject } from '../ids/subjects.js'
 import {
   callback,
   callbackOr,

@@ -1,6 +1,6 @@
 import { isPlainObject } from '../collections.js'
 import { FreshloaderError, kindOf } from '../errors.js'
-import { canonical, NO_ARGS, variantKey } from '../values/keys.js'
+import { canonical, NO_ARGS, variantKey } from '../ids/keys.js'
 import { snapshot } from '../values/snapshot.js'
 import type { BoundLoader } from './bound-loader.js'
 
@@ -9,7 +9,7 @@ export interface Item {
   readonly id: unknown
   readonly key: string
   /** Present when a fetch, rather than a direct write, is to say whether the ID is missing. See `Cached`. */
-  readonly missedAs?: number
+  readonly missingIdTypes?: number
 }
 
 /** A loader with one set of arguments, in one scope. Its IDs are fetched together. */

@@ -1,1 +1,1 @@
-export { apolloContext, apolloPlugin } from '../graphql/apollo.js'
+export { apolloContext, apolloPlugin } from '../graphql/servers/apollo.js'

@@ -1,1 +1,1 @@
-export { type EnvelopPlugin, envelopPlugin } from '../graphql/envelop.js'
+export { type EnvelopPlugin, envelopPlugin } from '../graphql/servers/envelop.js'

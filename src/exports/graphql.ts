@@ -1,4 +1,4 @@
-export { type GraphqlWsOptions, graphqlWsOptions } from '../graphql/graphql-ws.js'
-export { invalidating } from '../graphql/invalidating.js'
-export { liveLoaders } from '../graphql/live-loaders.js'
+export { invalidating } from '../graphql/mutations/invalidating.js'
+export { liveLoaders } from '../graphql/operation/live-loaders.js'
+export { type GraphqlWsOptions, graphqlWsOptions } from '../graphql/servers/graphql-ws.js'
 export type { MutationCall, MutationRules } from '../graphql/types.js'

@@ -1,1 +1,1 @@
-export { mercuriusPlugin } from '../graphql/mercurius.js'
+export { mercuriusPlugin } from '../graphql/servers/mercurius.js'

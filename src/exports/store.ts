@@ -1,4 +1,4 @@
-export { embeddedStore } from '../store/embedded.js'
+export { embeddedStore } from '../store/embedded/embedded.js'
 export { logCalls, type StoreCall, type StoreMiddleware, withMiddleware } from '../store/middleware.js'
 export type {
   LogPage,

@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { isThenable } from '../collections.js'
 import { FreshloaderError } from '../errors.js'
+import { EVERYTHING } from '../ids/subjects.js'
 import { SubjectSet } from '../invalidation/outbox.js'
 import { overdue, settlesInTime } from '../invalidation/rule-deadline.js'
 import { blame, cover } from '../invalidation/rule-targets.js'
@@ -8,7 +9,6 @@ import type { Sender } from '../invalidation/sender.js'
 import type { TargetParser } from '../invalidation/targets.js'
 import type { Runtime } from '../runtime.js'
 import { Shutdown } from '../shutdown.js'
-import { EVERYTHING } from '../values/subjects.js'
 
 const MAX_SUBJECTS = 10_000
 const EVENTS_BEFORE_WAITING = 100

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Runtime } from '../runtime.js'
-import type { StoreClient } from '../store/client.js'
+import type { StoreClient } from '../store/client/client.js'
 import { backoffDelay, sleep, systemClock } from '../time.js'
 import { uniqueName } from '../unique-name.js'
 

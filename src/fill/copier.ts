@@ -1,9 +1,10 @@
 import { NONE } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { duration, LONGEST_DURATION } from '../definition/check.js'
-import { ANY_MISSING, formOf } from '../definition/ids.js'
+import { ANY_MISSING, idTypesOf } from '../definition/ids.js'
 import type { Item } from '../definition/variant.js'
 import { Doubtful, Failure, FreshloaderError } from '../errors.js'
+import { idSubject, widen } from '../ids/subjects.js'
 import type { TargetParser } from '../invalidation/targets.js'
 import type { Cached } from '../memory/entry.js'
 import type { Runtime } from '../runtime.js'
@@ -12,7 +13,6 @@ import type { ClassRegistry } from '../values/classes.js'
 import { Payloads } from '../values/codec.js'
 import { flatten } from '../values/flatten.js'
 import { sizeOf } from '../values/size.js'
-import { idSubject, widen } from '../values/subjects.js'
 import { hold } from '../values/template.js'
 import { Derived, type Inputs } from './read-set.js'
 
@@ -30,7 +30,7 @@ export interface Fill<Of extends Item = Item> extends Cached {
 }
 
 /** What the copies of one batch have in common. */
-export interface Origin {
+export interface Copying {
   readonly loader: BoundLoader
   /** The time from which their lifetimes count. */
   readonly now: number
@@ -55,9 +55,9 @@ export class Copier {
   }
 
   /** `origin.now` is when the read was sent, so that a copy ends before its original. Reports a corrupt entry. */
-  fromStore({ loader, now, asOf }: Origin, item: Item, entry: StampedEntry): Fill | undefined {
+  fromStore({ loader, now, asOf }: Copying, item: Item, entry: StampedEntry): Fill | undefined {
     try {
-      const { value, bytes, missedAs } = this.payloads.decode(entry.data, loader)
+      const { value, bytes, missingIdTypes } = this.payloads.decode(entry.data, loader)
       const { dependencies, freshFor } = entry
       const freshUntil = now + freshFor
       const refreshAt = Math.min(freshUntil, refreshTime(loader, now - entry.age))
@@ -73,7 +73,7 @@ export class Copier {
         freshUntil,
         keepUntil,
         asOf,
-        missedAs,
+        missingIdTypes,
         stamps,
         data: undefined,
         inputs: undefined,
@@ -86,7 +86,7 @@ export class Copier {
 
   /** Runs the loader's functions on the value. What they throw, or the copying does, fails that ID alone. */
   fromSource<Of extends Item>(
-    origin: Origin,
+    origin: Copying,
     item: Of,
     result: unknown,
     toStore: boolean,
@@ -102,7 +102,7 @@ export class Copier {
   }
 
   private copy<Of extends Item>(
-    { loader, now, asOf, ttl }: Origin,
+    { loader, now, asOf, ttl }: Copying,
     item: Of,
     original: unknown,
     toStore: boolean,
@@ -112,9 +112,9 @@ export class Copier {
     const tree = flatten(original, this.classes, loader.name)
     const size = sizeOf(tree)
     const isMiss = tree === null || (Array.isArray(tree) && tree.length === 0) || inputs?.hasMiss
-    const missedAs = isMiss ? formsMissed(loader, item) : 0
+    const missingIdTypes = isMiss ? idTypesMissed(loader, item) : 0
     // Before `hold`, which uses the tree up.
-    const data = toStore && size <= maxValueBytes ? this.payloads.encode(tree, missedAs) : undefined
+    const data = toStore && size <= maxValueBytes ? this.payloads.encode(tree, missingIdTypes) : undefined
     const { value, real, bytes } = hold(tree, size, this.classes, loader.copy)
     const declared = value === null ? NONE : this.dependenciesOf(loader, item, real)
     const named = inputs ? declared?.concat(inputs.dependencies) : declared
@@ -146,7 +146,7 @@ export class Copier {
       freshUntil,
       keepUntil,
       asOf: Math.min(asOf, inputs?.asOf ?? asOf),
-      missedAs,
+      missingIdTypes,
       stamps: inputs?.stamps,
       data,
       inputs,
@@ -204,10 +204,10 @@ function ownSubjects(
 }
 
 /** The forms of the ID that have now been found missing. With `idType` or `cacheKeyFn`, the loader says that all are one. */
-function formsMissed({ idType, cacheKeyFn, derive }: BoundLoader, { id, missedAs }: Item): number {
-  if (missedAs === undefined || idType || cacheKeyFn) return 0
+function idTypesMissed({ idType, cacheKeyFn, derive }: BoundLoader, { id, missingIdTypes }: Item): number {
+  if (missingIdTypes === undefined || idType || cacheKeyFn) return 0
   // Two forms that each missed an input may still derive different values.
-  return derive ? formOf(id) : formOf(id) | missedAs
+  return derive ? idTypesOf(id) : idTypesOf(id) | missingIdTypes
 }
 
 function ttlOf(loader: BoundLoader, item: Item, value: unknown): number {

@@ -1,10 +1,10 @@
 import type { BoundLoader } from '../definition/bound-loader.js'
-import { holdsFor } from '../definition/ids.js'
+import { missAppliesTo } from '../definition/ids.js'
 import type { StaleInfo } from '../definition/request-types.js'
 import type { Variant } from '../definition/variant.js'
 import type { Failure } from '../errors.js'
+import { idSubject } from '../ids/subjects.js'
 import type { Cached } from '../memory/entry.js'
-import { idSubject } from '../values/subjects.js'
 
 /** Why something that was worked out from reads must not be cached. */
 export type Doubt =
@@ -36,7 +36,7 @@ export interface Inputs extends Pick<Cached, 'dependencies' | 'freshUntil' | 'as
    * Set if an input may have been spoilt by another ID of its batch, or by its request's use of the limit of fetches.
    * What was made from it is then for that request alone.
    */
-  readonly spoiltBy: Exclude<Failure['of'], 'id'> | undefined
+  readonly outsideCause: Exclude<Failure['of'], 'id'> | undefined
   /** True if an input was missing under one form of its ID, and another form may find it. */
   readonly hasMiss: boolean
   /** Of the first input that was a stale value. */
@@ -102,7 +102,7 @@ export class ReadSet implements ReadNotes {
     const seen = new Set<Cached>()
     const stamps: (readonly [string, string])[] = []
     let { doubt } = this
-    let spoiltBy: Inputs['spoiltBy']
+    let outsideCause: Inputs['outsideCause']
     let stale: StaleInfo | undefined
     let hasMiss = false
     let freshUntil = Infinity
@@ -111,7 +111,7 @@ export class ReadSet implements ReadNotes {
       const { loader } = variant
       const cached = reading.freshUntil === undefined ? reading.cached : (reading as Cached)
       doubt ??= doubtOf(loader, id, reading, cached)
-      if (spoiltBy !== 'request') spoiltBy = spoilerOf(id, reading, cached) ?? spoiltBy
+      if (outsideCause !== 'request') outsideCause = outsideCauseOf(id, reading, cached) ?? outsideCause
       if (cached && seen.has(cached)) continue
       stale ??= reading.stale
       dependencies.add(idSubject(loader.subject, key)).add(loader.subject)
@@ -121,7 +121,7 @@ export class ReadSet implements ReadNotes {
       if (!cached) continue
       seen.add(cached)
       for (const stamp of cached.stamps ?? []) stamps.push(stamp)
-      hasMiss ||= cached.missedAs !== 0
+      hasMiss ||= cached.missingIdTypes !== 0
       // A refresh replaces an input without invalidating it, so the result lasts only until one is due.
       freshUntil = Math.min(
         freshUntil,
@@ -138,7 +138,7 @@ export class ReadSet implements ReadNotes {
       asOf,
       stamps: stamps.length > 0 ? stamps : undefined,
       doubt,
-      spoiltBy,
+      outsideCause,
       hasMiss,
       stale,
     }
@@ -157,13 +157,13 @@ function doubtOf(
   if (batch && value === undefined) return 'unfinished read'
   if (!cached) return 'primed value'
   // The request's memo has answered with the miss of another form of the ID.
-  return holdsFor(cached, id) ? undefined : 'uncached value'
+  return missAppliesTo(cached, id) ? undefined : 'uncached value'
 }
 
 /** The IDs of a derived loader share their inner loaders, and so the batches, the memo and what is primed. */
-function spoilerOf(id: unknown, reading: Reading, cached: Reading['cached']): Inputs['spoiltBy'] {
+function outsideCauseOf(id: unknown, reading: Reading, cached: Reading['cached']): Inputs['outsideCause'] {
   const failure = reading.from === 'failed' || reading.from === 'stale' ? reading.failure : undefined
   if (failure) return failure.of === 'id' ? undefined : failure.of
   if (!cached) return reading.batch ? undefined : 'batch'
-  return holdsFor(cached, id) ? cached.inputs?.spoiltBy : 'batch'
+  return missAppliesTo(cached, id) ? cached.inputs?.outsideCause : 'batch'
 }

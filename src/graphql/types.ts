@@ -85,7 +85,7 @@ export interface Outcome {
   /** True if it threw, or returned an error in any form. */
   readonly hasFailed: boolean
   /** Whether a part of the result came in place of a row, as an error does. */
-  isRefusal(value: unknown): boolean
+  isErrorResult(value: unknown): boolean
 }
 
 /** One call of a resolver. */

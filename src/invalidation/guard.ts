@@ -1,5 +1,5 @@
 import { NONE } from '../collections.js'
-import { EVERYTHING, idSubject } from '../values/subjects.js'
+import { EVERYTHING, idSubject } from '../ids/subjects.js'
 
 const REMEMBERED_SUBJECTS = 10_000
 

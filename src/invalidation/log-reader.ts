@@ -1,10 +1,10 @@
 import { FreshloaderError } from '../errors.js'
+import { EVERYTHING } from '../ids/subjects.js'
 import type { Runtime } from '../runtime.js'
-import type { StoreClient } from '../store/client.js'
+import type { StoreClient } from '../store/client/client.js'
 import type { Holder, Permit, PushPage } from '../store/permits.js'
 import { afterTick, afterTurn } from '../time.js'
 import { uniqueName } from '../unique-name.js'
-import { EVERYTHING } from '../values/subjects.js'
 import { SharedCall } from './shared-call.js'
 
 /** Past this many pages, writers are outrunning us. Dropping memory is then the only way to catch up. */

@@ -1,11 +1,11 @@
 import { chunks } from '../collections.js'
 import { FreshloaderError, messageOf } from '../errors.js'
+import { EVERYTHING, widen } from '../ids/subjects.js'
 import type { Runtime } from '../runtime.js'
-import { inTurns } from '../store/in-turns.js'
-import { mergePerTick } from '../store/merge.js'
+import { inTurns } from '../store/client/in-turns.js'
+import { mergePerTick } from '../store/client/merge.js'
 import { MAX_CALL_SIZE } from '../store/store.js'
 import { backoffDelay, detached } from '../time.js'
-import { EVERYTHING, widen } from '../values/subjects.js'
 
 const FIRST_RETRY_MS = 50
 const LONGEST_RETRY_MS = 1000

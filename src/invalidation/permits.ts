@@ -1,10 +1,10 @@
 import { hostname } from 'node:os'
 import { FreshloaderError, messageOf } from '../errors.js'
+import { escapeText } from '../ids/keys.js'
 import type { Runtime } from '../runtime.js'
 import { type Permit, TERM_MS } from '../store/permits.js'
 import { detached } from '../time.js'
 import { uniqueName } from '../unique-name.js'
-import { escapeText } from '../values/keys.js'
 import type { Bid, LogReader } from './log-reader.js'
 
 /** The rest of the term is a margin for clocks that run at slightly different rates. */

@@ -1,6 +1,6 @@
 import { isPlainObject, toList } from '../collections.js'
 import { FreshloaderError } from '../errors.js'
-import { EVERYTHING, TAGS } from '../values/subjects.js'
+import { EVERYTHING, TAGS } from '../ids/subjects.js'
 import { isNeverCached, type TargetParser } from './targets.js'
 
 /** What a rule may return. `null` and `undefined` say that nothing changed. */

@@ -3,8 +3,8 @@ import { suggest } from '../definition/check.js'
 import { Ids } from '../definition/ids.js'
 import type { LoaderSettings } from '../definition/loader-settings.js'
 import { FreshloaderError, kindOf, quote } from '../errors.js'
-import { idKey } from '../values/keys.js'
-import { idSubject, loaderSubject, TAGS } from '../values/subjects.js'
+import { idKey } from '../ids/keys.js'
+import { idSubject, loaderSubject, TAGS } from '../ids/subjects.js'
 
 type Targetable = Pick<LoaderSettings, 'subject' | 'ids'>
 

@@ -13,8 +13,8 @@ export interface Cached {
   /** No invalidation delivered before this time applies to the value. Matters only during an outage. */
   readonly asOf: number
   readonly dependencies: readonly string[]
-  /** For a missing ID or an empty list, the forms of the ID that were fetched (see `formOf`). 0 stands for all. */
-  readonly missedAs: number
+  /** For a missing ID or an empty list, the forms of the ID that were fetched (see `idTypesOf`). 0 stands for all. */
+  readonly missingIdTypes: number
   /** The stamps under which the store held it, or held what it was derived from, if the store says. See `StampedEntry`. */
   readonly stamps?: readonly (readonly [subject: string, stamp: string])[] | undefined
 }
@@ -114,7 +114,7 @@ export class Entry implements Cached {
   readonly value: unknown
   readonly refreshAt: number = 0
   readonly asOf: number = 0
-  readonly missedAs: number = 0
+  readonly missingIdTypes: number = 0
   /** Reads since it was last considered for eviction, up to 3. */
   uses = 0
   /** For the memo of the last request that read it. */
@@ -144,7 +144,7 @@ export class Entry implements Cached {
     this.variant = variant
     this.bytes = bytes
     this.value = cached.value
-    this.missedAs = cached.missedAs
+    this.missingIdTypes = cached.missingIdTypes
     // V8 keeps whole numbers inside the object, and boxes each fraction.
     this.refreshAt = Math.floor(cached.refreshAt)
     this.freshUntil = Math.floor(cached.freshUntil)

@@ -52,14 +52,14 @@ export class Ask implements Item {
   /** What the store said, if it had no fresh entry and gave a ticket. */
   slot: StoreSlot | undefined = undefined
   /** The other forms of the ID that are known to be missing. */
-  missedAs = 0
+  missingIdTypes = 0
   /** What the request's caller holds, and its value once it has been released. A missing ID is `null`. */
   promise: Promise<unknown> | undefined = undefined
   value: unknown = undefined
   /** Set when its whole fetch has failed, so that the request's next call asks again. */
   isForgotten = false
   /** Set when it must not join another read again. */
-  readsAlone = false
+  mustNotJoin = false
 
   constructor(
     readonly id: unknown,

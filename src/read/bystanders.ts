@@ -25,7 +25,7 @@ export async function sortOutFailure(
 ): Promise<void> {
   const { variant, urgency } = read.batch
   const isRefresh = urgency === 'background'
-  const hasStaleValue = ({ key }: Ask): boolean => read.staleValues?.has(key) === true
+  const hasExpiredValue = ({ key }: Ask): boolean => read.expiredValues?.has(key) === true
   const fail = (ask: Ask, waiters: readonly Ask[], failure: Failure, letsRest: boolean): void => {
     if (letsRest && waiters.length > 0) staleIfError.noteFailure(variant, ask.key, failure)
     staleIfError.onFetchFailed(read, waiters, failure)
@@ -34,10 +34,10 @@ export async function sortOutFailure(
   const groups = groupBystanders(read, failed, fetched.length)
   const bystanders = new Set(groups.flatMap(waitersIn))
   // An ID that has never been fetched may be the cause, and the others are not to rest because of it.
-  const mayAllRest = isRefresh || fetched.every(hasStaleValue)
+  const mayAllRest = isRefresh || fetched.every(hasExpiredValue)
   for (const [ask, failure] of failed) {
     const waiters = read.waitersOf(ask).filter((waiter) => !bystanders.has(waiter))
-    fail(ask, waiters, failure, mayAllRest || (failure.of === 'id' && hasStaleValue(ask)))
+    fail(ask, waiters, failure, mayAllRest || (failure.of === 'id' && hasExpiredValue(ask)))
   }
 
   const failGroup = (group: Group, failureOf: (ask: Ask) => Failure | undefined): void => {

@@ -1,5 +1,5 @@
 import { chunks } from '../collections.js'
-import { holdsFor } from '../definition/ids.js'
+import { missAppliesTo } from '../definition/ids.js'
 import { fillsMemory } from '../definition/read-mode.js'
 import { Failure } from '../errors.js'
 import type { Copier, Fill } from '../fill/copier.js'
@@ -107,15 +107,15 @@ export class Misses {
       const ask = asks[index] as Ask
       const slot = slots[index] as StoreSlot
       const isFresh = slot.entry !== undefined && slot.ticket === undefined
-      const isWanted = isFresh || read.staleValues !== undefined
+      const isWanted = isFresh || read.expiredValues !== undefined
       const copy = slot.entry && isWanted ? this.copier.fromStore(origin, ask, slot.entry) : undefined
-      if (isFresh && copy && holdsFor(copy, ask.id)) this.resolve(read, ask, 'store', copy, now)
+      if (isFresh && copy && missAppliesTo(copy, ask.id)) this.resolve(read, ask, 'store', copy, now)
       else {
         ask.slot = slot
         misses.push(ask)
-        if (isFresh && copy) ask.missedAs = copy.missedAs
+        if (isFresh && copy) ask.missingIdTypes = copy.missingIdTypes
         if (isFresh) unusable.push(ask)
-        else if (copy) read.staleValues?.set(ask.key, copy)
+        else if (copy) read.expiredValues?.set(ask.key, copy)
       }
       if (slot.entry && pace.isDue(HEAP_PER_STORED_BYTE * slot.entry.data.length)) await pace.rest()
     }

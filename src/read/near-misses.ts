@@ -2,7 +2,7 @@ import type { BoundLoader } from '../definition/bound-loader.js'
 import { isJunk } from '../definition/ids.js'
 import type { Item } from '../definition/variant.js'
 import { Doubtful, FreshloaderError } from '../errors.js'
-import { looseText, sameRowText } from '../values/spellings.js'
+import { looseText, sameRowText } from '../ids/spellings.js'
 
 /**
  * Takes a second look at results whose keys the source may spell differently from the callers. A row answers another

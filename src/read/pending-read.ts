@@ -1,5 +1,5 @@
 import { obtain } from '../collections.js'
-import { holdsFor } from '../definition/ids.js'
+import { missAppliesTo } from '../definition/ids.js'
 import { nameOf } from '../definition/variant.js'
 import type { Fill } from '../fill/copier.js'
 import type { Checkpoint, Guard } from '../invalidation/guard.js'
@@ -14,7 +14,7 @@ export class PendingRead implements Checkpoint {
   /** Names the reads that can stand in for each other: those of one variant in one read mode. */
   readonly joinKey: string
   /** By key, the expired values to serve if the source fails. */
-  staleValues: Map<string, Cached> | undefined = undefined
+  expiredValues: Map<string, Cached> | undefined = undefined
   /** True once it has outlasted `staleIfError.slowAfter`. */
   isSlow = false
   private joiners: Map<string, Set<Ask>> | undefined = undefined
@@ -37,7 +37,7 @@ export class PendingRead implements Checkpoint {
 
   /** Returns false if the result could be too old for the ask's request. */
   join(ask: Ask): boolean {
-    if (ask.readsAlone || !ask.batch.request.canUse(this) || this.isOvertaken(ask.key)) return false
+    if (ask.mustNotJoin || !ask.batch.request.canUse(this) || this.isOvertaken(ask.key)) return false
     this.joiners ??= new Map()
     obtain(this.joiners, ask.key, () => new Set<Ask>()).add(ask)
     return true
@@ -54,14 +54,14 @@ export class PendingRead implements Checkpoint {
 
   /** Answers one of the read's own asks, and those that joined it. */
   resolve(ask: Ask, from: 'store' | 'source', cached: Fill): void {
-    const { stale, spoiltBy } = cached.inputs ?? {}
+    const { stale, outsideCause } = cached.inputs ?? {}
     ask.answer(from, cached, stale)
     if (this.joinersOf(ask).size === 0) return
     this.sendBackLate(ask, cached)
     for (const joiner of this.joinersOf(ask)) {
       // A derived value can be made from a failure that another ID of its request caused, and quote that ID.
-      joiner.readsAlone = spoiltBy !== undefined
-      if (spoiltBy || !holdsFor(cached, joiner.id)) joiner.sendBack()
+      joiner.mustNotJoin = outsideCause !== undefined
+      if (outsideCause || !missAppliesTo(cached, joiner.id)) joiner.sendBack()
       else joiner.answer(from, cached, stale)
     }
     this.joiners?.delete(ask.key)

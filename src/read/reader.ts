@@ -1,5 +1,5 @@
 import { chunks, NONE } from '../collections.js'
-import { holdsFor } from '../definition/ids.js'
+import { missAppliesTo } from '../definition/ids.js'
 import { readsMemory } from '../definition/read-mode.js'
 import { keptId, type Variant } from '../definition/variant.js'
 import { Doubtful, Failure } from '../errors.js'
@@ -19,7 +19,7 @@ const NEVER_CACHED = {
   keepUntil: 0,
   asOf: 0,
   dependencies: NONE,
-  missedAs: 0,
+  missingIdTypes: 0,
 }
 
 /** Hears of each hit, in memory or in the store. */
@@ -48,7 +48,7 @@ export class Reader {
     now: number,
   ): Entry | undefined {
     const entry = variant.loader.table.fresh(key, variant.key, now)
-    if (entry === undefined || !request.canUse(entry) || !holdsFor(entry, id)) return undefined
+    if (entry === undefined || !request.canUse(entry) || !missAppliesTo(entry, id)) return undefined
     if (now >= entry.refreshAt) this.refresher.request(variant, { id: keptId(variant.loader, id, key), key })
     return entry
   }
@@ -91,7 +91,7 @@ export class Reader {
       misses = asks.filter((ask) => {
         const entry = this.fromMemory(variant, ask.id, ask.key, request, now)
         if (!entry) {
-          ask.missedAs = variant.loader.table.find(ask.key, variant.key)?.missedAs ?? 0
+          ask.missingIdTypes = variant.loader.table.find(ask.key, variant.key)?.missingIdTypes ?? 0
           return true
         }
         this.countHit(variant, ask.id, entry)

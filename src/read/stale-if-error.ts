@@ -26,10 +26,10 @@ export class StaleIfError {
     const { variant, mode, urgency } = read.batch
     const { loader } = variant
     if (!loader.staleIfError && mode !== 'source-first') return undefined
-    read.staleValues = new Map()
+    read.expiredValues = new Map()
     for (const { key } of fillsMemory(loader, mode) ? asks : []) {
       const entry = loader.table.find(key, variant.key)
-      if (entry) read.staleValues.set(key, entry)
+      if (entry) read.expiredValues.set(key, entry)
     }
     const onSlow = (): void => {
       read.isSlow = true
@@ -43,7 +43,7 @@ export class StaleIfError {
   /** Answers with a stale value, because of a failure or else of slowness. Returns whether there was one. */
   serve(read: PendingRead, ask: Ask, failure?: Failure): boolean {
     const now = this.runtime.clock.now()
-    const value = staleValueFor(read, ask, now)
+    const value = expiredValueFor(read, ask, now)
     if (!value) return false
     const expiredFor = Math.max(0, now - value.freshUntil)
     const why = failure ? { reason: 'error' as const, error: failure.reason } : { reason: 'slow' as const }
@@ -98,7 +98,7 @@ export class StaleIfError {
     for (const ask of asks) {
       const last = this.lastFailure(variant, ask.key)
       if (!last || now >= last.until) continue
-      if (read.waitersOf(ask).every((waiter) => staleValueFor(read, waiter, now)))
+      if (read.waitersOf(ask).every((waiter) => expiredValueFor(read, waiter, now)))
         resting.set(ask, last.failure)
     }
     return resting
@@ -106,8 +106,8 @@ export class StaleIfError {
 }
 
 /** An expired value may be served, but never an invalidated one. */
-function staleValueFor(read: PendingRead, { key, batch }: Ask, now: number): Cached | undefined {
-  const value = read.staleValues?.get(key)
+function expiredValueFor(read: PendingRead, { key, batch }: Ask, now: number): Cached | undefined {
+  const value = read.expiredValues?.get(key)
   if (!value || now >= value.keepUntil || !batch.request.canUse(value)) return undefined
   return read.isOvertaken(key, value.dependencies) ? undefined : value
 }

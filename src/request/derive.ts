@@ -47,7 +47,7 @@ export function derive(
     } catch (thrown) {
       // The inner batches hold the reads of all IDs, so their failure is that of the whole fetch.
       const inputs = reads.inputs(0)
-      return new Failure(thrown, inputs.spoiltBy ?? 'id', inputs)
+      return new Failure(thrown, inputs.outsideCause ?? 'id', inputs)
     }
   }
   return Promise.all(ids.map(deriveOne))

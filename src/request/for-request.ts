@@ -1,7 +1,7 @@
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { callback, duration, optional, options } from '../definition/check.js'
 import { checkReadMode } from '../definition/read-mode.js'
-import type { StrayReads } from '../fill/stray-reads.js'
+import type { UnattributedReads } from '../graphql/responses/unattributed-reads.js'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Listener } from '../observe/observers.js'
 import type { Reader } from '../read/reader.js'
@@ -29,7 +29,7 @@ export function requestFactory(
   loaders: ReadonlyMap<string, BoundLoader>,
   coherence: Coherence,
   reader: Reader,
-  strayReads: StrayReads,
+  unattributedReads: UnattributedReads,
 ): (context?: unknown, given?: unknown) => Promise<object> {
   const { shutdown } = reader.runtime
 
@@ -60,7 +60,7 @@ export function requestFactory(
     const horizon = typeof pending === 'number' ? pending : await pending
     const request = new RequestState(read, horizon, context, onEvent)
     // An operation puts its own notes in their place.
-    if (strayReads.isWatched) request.reads = strayReads
+    if (unattributedReads.isWatched) request.reads = unattributedReads
     return new Loaders(request)
   }
 }

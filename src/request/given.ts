@@ -1,5 +1,5 @@
 import type { BoundLoader } from '../definition/bound-loader.js'
-import { textOf } from '../values/spellings.js'
+import { textOf } from '../ids/spellings.js'
 import type { RequestLoader } from './loader.js'
 
 /** A value that a watched loader has given to its request. */

@@ -1,9 +1,9 @@
 import type { BoundLoader } from '../definition/bound-loader.js'
+import { plainKeys } from '../ids/spellings.js'
+import { idSubject } from '../ids/subjects.js'
 import type { Checkpoint, Guard } from '../invalidation/guard.js'
 import type { Entry } from '../memory/entry.js'
 import type { Ask } from '../read/batch.js'
-import { plainKeys } from '../values/spellings.js'
-import { idSubject } from '../values/subjects.js'
 import type { Template } from '../values/template.js'
 
 /** What a request knows of one ID: an ask, a memory hit or a primed value. */

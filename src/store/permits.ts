@@ -1,7 +1,7 @@
 // The part of `catchUp: 'push'` that the built-in stores share. It travels inside the calls and results of `Store`,
 // so that middleware needs to know nothing of it. A store that ignores it grants no permit, which is safe.
 import type { Clock } from '../time.js'
-import { noteAnswered } from './steps.js'
+import { noteAnswered } from './client/steps.js'
 import type { LogPage, LogRecord } from './store.js'
 
 /** How long a permit lasts in the store. It is part of the Redis format: no permit may ever last longer. */

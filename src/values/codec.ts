@@ -45,9 +45,9 @@ export class Payloads {
     this.readers = new Map([json, ...codecs].map((codec) => [codec.name, codec]))
   }
 
-  /** `missedAs` is written as that many spaces after the JSON, which readers that do not know of it ignore. */
-  encode(tree: Tree, missedAs: number): string | Buffer {
-    if (missedAs > 0) return `json ${json.encode(tree)}${' '.repeat(missedAs)}`
+  /** `missingIdTypes` is written as that many spaces after the JSON, which readers that do not know of it ignore. */
+  encode(tree: Tree, missingIdTypes: number): string | Buffer {
+    if (missingIdTypes > 0) return `json ${json.encode(tree)}${' '.repeat(missingIdTypes)}`
     const { name } = this.writer
     const body = this.writer.encode(tree)
     if (this.compressAbove !== Infinity && Buffer.byteLength(body) > this.compressAbove) {
@@ -60,14 +60,15 @@ export class Payloads {
   decode(
     payload: Buffer,
     loader: { name: string; usesMemory: boolean; copy: boolean },
-  ): { value: unknown; bytes: number; missedAs: number } {
+  ): { value: unknown; bytes: number; missingIdTypes: number } {
     try {
       const tree = this.parse(payload)
       const held = hold(tree, loader.usesMemory ? sizeOf(tree) : 0, this.classes, loader.copy)
       if (held.real === undefined) throw new Error('it is empty')
-      let missedAs = 0
-      if (payload.at(-1) === SPACE && isJson(payload)) while (payload.at(-1 - missedAs) === SPACE) missedAs++
-      return { value: held.value, bytes: held.bytes, missedAs }
+      let missingIdTypes = 0
+      if (payload.at(-1) === SPACE && isJson(payload))
+        while (payload.at(-1 - missingIdTypes) === SPACE) missingIdTypes++
+      return { value: held.value, bytes: held.bytes, missingIdTypes }
     } catch (thrown) {
       // Parsers quote their input, so their errors are neither repeated nor attached.
       const known = thrown instanceof UnknownCodec || thrown instanceof UnknownClass

@@ -11,7 +11,7 @@ export type Tree = null | boolean | number | string | Tree[] | { [name: string]:
 export const MAX_VALUE_DEPTH = 200
 
 /** Collects the path on its way up, so that values that are fine pay nothing for it. */
-class Refusal {
+class Unstorable {
   readonly steps: { holder: object; key: unknown }[] = []
   constructor(
     readonly code: ErrorCode,
@@ -24,7 +24,7 @@ export function flatten(value: unknown, classes: ClassRegistry, loader: string):
   try {
     return visit(value, classes, 0)
   } catch (thrown) {
-    if (!(thrown instanceof Refusal)) throw thrown
+    if (!(thrown instanceof Unstorable)) throw thrown
     const steps = thrown.steps.reverse()
     const shown = steps
       .slice(0, 12)
@@ -50,7 +50,7 @@ function visit(value: unknown, classes: ClassRegistry, depth: number): Tree {
     case 'object':
       return value === null ? null : visitObject(value, classes, depth + 1)
     default:
-      throw new Refusal(
+      throw new Unstorable(
         'INVALID_VALUE',
         (path) =>
           `Found a ${typeof value} at ${path}, which cannot be cached. Leave it out of what fetch returns, ` +
@@ -61,7 +61,7 @@ function visit(value: unknown, classes: ClassRegistry, depth: number): Tree {
 
 function visitObject(value: object, classes: ClassRegistry, depth: number): Tree {
   if (depth > MAX_VALUE_DEPTH) {
-    throw new Refusal(
+    throw new Unstorable(
       'LIMIT_EXCEEDED',
       (path) =>
         `The value is circular or over ${MAX_VALUE_DEPTH} levels deep at ${path}. ` +
@@ -87,12 +87,12 @@ function visitObject(value: object, classes: ClassRegistry, depth: number): Tree
   throw unregistered(value)
 }
 
-function unregistered(instance: object): Refusal {
+function unregistered(instance: object): Unstorable {
   const { name, entry } = adviceOn(instance)
   const fix = entry
     ? `Add it to the option "classes" of createCache, as in { ${entry} }, or return plain data.`
     : 'Return the document that holds it, or plain data from its toObject().'
-  return new Refusal(
+  return new Unstorable(
     'UNREGISTERED_CLASS',
     (path) => `Found an instance of the unregistered class ${quote(name)} at ${path}. ${fix}`,
   )
@@ -108,7 +108,7 @@ function visitInstance(
   const hidden = registered.hidden?.(instance)
   if (hidden === undefined)
     return { $: marker, n: name, v: visit(registered.encode(instance), classes, depth) }
-  throw new Refusal(
+  throw new Unstorable(
     'INVALID_VALUE',
     (path) =>
       `The instance of ${quote(name)} at ${path} keeps state in ${hidden}, and a copy of its fields would lose that. ` +
@@ -146,7 +146,7 @@ function visitAt(holder: object, key: unknown, value: unknown, classes: ClassReg
   try {
     return visit(value, classes, depth)
   } catch (thrown) {
-    if (thrown instanceof Refusal) thrown.steps.push({ holder, key })
+    if (thrown instanceof Unstorable) thrown.steps.push({ holder, key })
     throw thrown
   }
 }

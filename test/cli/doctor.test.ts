@@ -76,7 +76,8 @@ test('on several shards it asks for --cluster, and passes with it', async () => 
 
 test('it tries every command that a script of the store uses', () => {
   const folder = 'src/store/redis'
-  const source = readdirSync(folder)
+  const source = readdirSync(folder, { recursive: true })
+    .filter((file) => file.endsWith('.ts'))
     .map((file) => readFileSync(`${folder}/${file}`, 'utf8'))
     .join()
   const used = new Set(Array.from(source.matchAll(/(?:call|inspect)\('([A-Z]+)'/g), ([, name]) => name))

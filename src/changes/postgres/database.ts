@@ -1,5 +1,5 @@
 import { implementing } from '../../definition/check.js'
-import { deadline } from '../../store/deadline.js'
+import { deadline } from '../../store/client/deadline.js'
 import { type Clock, detached } from '../../time.js'
 
 /** What is used of a pg `Pool`, or of PGlite. */

@@ -18,7 +18,7 @@ export interface Hint {
 }
 
 /** What the cache hints of a query's fields allow. */
-export class Limits {
+export class Hints {
   /** Milliseconds. */
   life = Infinity
   isPrivate = false
@@ -38,8 +38,8 @@ export class Limits {
  * The hints that the schema gives to any field that the document may run. They are read here rather than taken from
  * the server, which may have no use for them or, like Apollo under a policy that a plugin has set, pass over them.
  */
-export function limitsOf(schema: GraphQLSchema, document: DocumentNode): Limits {
-  const limits = new Limits()
+export function hintsOf(schema: GraphQLSchema, document: DocumentNode): Hints {
+  const hints = new Hints()
   const types = new TypeInfo(schema)
   const withImplementations = (type: GraphQLNamedType | null | undefined): GraphQLNamedType[] =>
     type ? [type, ...(isAbstractType(type) ? schema.getPossibleTypes(type) : [])] : []
@@ -50,12 +50,12 @@ export function limitsOf(schema: GraphQLSchema, document: DocumentNode): Limits 
         if (!field) continue
         const onRoot = parent === schema.getQueryType() ? hintOn(parent) : undefined
         for (const type of withImplementations(getNamedType(field.type)))
-          limits.add({ ...onRoot, ...hintOn(type), ...hintOn(field) })
+          hints.add({ ...onRoot, ...hintOn(type), ...hintOn(field) })
       }
     },
   })
   visit(document, visitor)
-  return limits
+  return hints
 }
 
 type Node = { readonly directives?: readonly ConstDirectiveNode[] } | null | undefined

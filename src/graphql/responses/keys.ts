@@ -10,9 +10,9 @@ import {
   visit,
 } from 'graphql'
 import { isPlainObject, obtain } from '../../collections.js'
-import { jsonOf } from '../../values/json.js'
-import { hashOf } from '../../values/keys.js'
-import { type Limits, limitsOf } from './hints.js'
+import { hashOf } from '../../ids/keys.js'
+import { type Hints, hintsOf } from './hints.js'
+import { jsonOf } from './json.js'
 
 const SKIP: DirectiveNode = {
   kind: Kind.DIRECTIVE,
@@ -29,7 +29,7 @@ const SKIP: DirectiveNode = {
 /** What is worked out only once for a query of a document. */
 export interface Shape {
   readonly hash: string
-  readonly limits: Limits
+  readonly hints: Hints
   /** The document with each root field of the query skipped, for a server that has to execute something on a hit. */
   readonly empty: DocumentNode
 }
@@ -57,7 +57,7 @@ export class ResponseKeys {
       const skipped = { ...node, variableDefinitions: [], selectionSet: { ...node.selectionSet, selections } }
       return {
         hash: hashOf(`${name} ${outlineOf(document)}`),
-        limits: limitsOf(this.schema, separateOperations(document)[name] ?? document),
+        hints: hintsOf(this.schema, separateOperations(document)[name] ?? document),
         empty: {
           ...document,
           definitions: document.definitions.map((one) => (one === node ? skipped : one)),

@@ -14,15 +14,15 @@ import {
 } from '../../definition/check.js'
 import { type FreshloaderError, quote } from '../../errors.js'
 import { isAsyncIterable } from '../../feeds/event-source.js'
+import { canonical } from '../../ids/keys.js'
 import { stateOf } from '../../request/for-request.js'
 import { nextTurn } from '../../time.js'
-import { jsonOf } from '../../values/json.js'
-import { canonical } from '../../values/keys.js'
-import type { SharedJson } from '../../values/shared-json.js'
-import { isGateway } from '../federation.js'
-import { type Adapter, adapterOptions, type Operation } from '../operation.js'
-import type { Limits } from './hints.js'
+import { isGateway } from '../operation/federation.js'
+import { type Adapter, adapterOptions, type Operation } from '../operation/operation.js'
+import type { Hints } from './hints.js'
+import { jsonOf } from './json.js'
 import { ResponseKeys, type Shape } from './keys.js'
+import type { SharedJson } from './shared-json.js'
 import { ResponseStore } from './store.js'
 
 const checkResponses = optional(
@@ -53,8 +53,8 @@ type Query =
 export interface Lookup {
   /** `note` is what `keep` was given, and `empty` is the query with nothing selected. */
   readonly hit?: { readonly data: SharedJson; readonly note: unknown; readonly empty: DocumentNode }
-  /** `limits` are the hints that the execution gave, beyond those of the schema. Only the first call counts. */
-  readonly keep?: (result: object | string, note?: unknown, limits?: Limits) => void
+  /** `hints` are the hints that the execution gave, beyond those of the schema. Only the first call counts. */
+  readonly keep?: (result: object | string, note?: unknown, hints?: Hints) => void
 }
 
 /** Runs the query as the server would, for the audit, which gives it a context of its own. */
@@ -78,7 +78,7 @@ export class Responses {
         'Responses are kept in memory, but the cache has "memory: false". Remove one of them.',
       )
     }
-    this.internals.strayReads.isWatched = true
+    this.internals.unattributedReads.isWatched = true
     adapter.schemaChecks.push((schema) => this.faultsOf(schema))
   }
 
@@ -106,7 +106,7 @@ export class Responses {
     }))
     const shape = keys.shapeOf(document, node)
     if (!shape) return { notCached: 'unlisted field' }
-    const forbidden = this.forbiddenBy(shape.limits)
+    const forbidden = this.forbiddenBy(shape.hints)
     if (forbidden) return { notCached: forbidden }
     try {
       const scope = this.settings.scope(contextValue)
@@ -150,16 +150,16 @@ export class Responses {
     }
     operation.response = { cache: 'miss', notCached: 'errors' }
     return {
-      keep: (result, note, limits = shape.limits) => {
+      keep: (result, note, hints = shape.hints) => {
         if (!operation.reads) return
-        const flaw = typeof result === 'string' ? result : (flawOf(result) ?? this.forbiddenBy(limits))
-        const life = Math.min(limits.life, shape.limits.life)
+        const flaw = typeof result === 'string' ? result : (flawOf(result) ?? this.forbiddenBy(hints))
+        const life = Math.min(hints.life, shape.hints.life)
         operation.settleResponse('miss', keep(flaw ?? { data: Object(result).data, note, life }))
       },
     }
   }
 
-  private forbiddenBy({ life, isPrivate }: Limits): string | undefined {
+  private forbiddenBy({ life, isPrivate }: Hints): string | undefined {
     if (isPrivate && !this.settings.scopeIsUser) return 'private'
     return life === 0 ? 'maxAge 0' : undefined
   }

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache'
 import type { Clock } from '../../time.js'
 
 /** After this many more responses were kept than hit, queries are mostly new, and keeping each is wasted work. */
-const UNUSED_BEFORE_DOUBT = 200
+const MOST_UNUSED = 200
 const KEYS_SEEN = 10_000
 /** Short, because a run may be slow for a reason of its own request. The loaders share slow fetches anyway. */
 const LONGEST_WAIT_MS = 100
@@ -66,7 +66,7 @@ export class ResponseRuns {
     const known = this.queries.get(key)
     const query = known ?? { chances: 0, run: undefined }
     if (!known) this.queries.set(key, query)
-    if (!known && this.unused >= UNUSED_BEFORE_DOUBT) return undefined
+    if (!known && this.unused >= MOST_UNUSED) return undefined
     const run: Run = { variant, startedAt: this.clock.now() }
     const takesWaiters = query.chances > 0
     if (takesWaiters) {
@@ -80,7 +80,7 @@ export class ResponseRuns {
       if (query.run === run) query.run = undefined
       if (!isKept) return
       query.chances = this.timeLeft(run) > 0 ? CHANCES : 0
-      this.unused = Math.min(this.unused + 1, 2 * UNUSED_BEFORE_DOUBT)
+      this.unused = Math.min(this.unused + 1, 2 * MOST_UNUSED)
     }
   }
 

@@ -5,15 +5,15 @@ import { NONE } from '../../collections.js'
 import type { BoundLoader } from '../../definition/bound-loader.js'
 import type { Variant } from '../../definition/variant.js'
 import type { ReadSet } from '../../fill/read-set.js'
+import { canonical } from '../../ids/keys.js'
+import { loaderSubject } from '../../ids/subjects.js'
 import type { Entry, Table } from '../../memory/entry.js'
 import type { RequestState } from '../../read/request-state.js'
 import { ClassRegistry } from '../../values/classes.js'
 import { flatten, type Tree } from '../../values/flatten.js'
-import { jsonOf } from '../../values/json.js'
-import { canonical } from '../../values/keys.js'
-import { SharedJson } from '../../values/shared-json.js'
-import { loaderSubject } from '../../values/subjects.js'
+import { jsonOf } from './json.js'
 import { ResponseRuns } from './runs.js'
+import { SharedJson } from './shared-json.js'
 
 /** No loader's name starts with `$`. */
 const NAME = '$responses'
@@ -32,7 +32,7 @@ interface Recording {
   readonly request: RequestState
   readonly reads: readonly ReadSet[]
   /** The reads of no operation that were made while the query ran. */
-  readonly strays: ReadSet
+  readonly unattributed: ReadSet
   /** The guard's position and the time when it began. */
   readonly position: number
   readonly startedAt: number
@@ -97,22 +97,22 @@ export class ResponseStore {
 
   /** For a query that has missed, and is about to run. Gives nothing if its response is not worth keeping. */
   record(key: string, request: RequestState, reads: readonly ReadSet[]): Keep | undefined {
-    const { clock, guard, strayReads } = this.internals
+    const { clock, guard, unattributedReads } = this.internals
     const end = this.runs.start(key, this.variantFor(key, request))
     if (!end) return undefined
     // Not from the request's start, or one that has waited through an invalidation could never keep its response.
     const start = { key, request, reads, position: guard.position, startedAt: clock.now() }
-    const strays = strayReads.watch()
+    const unattributed = unattributedReads.watch()
     return (outcome) => {
       const notCached =
-        typeof outcome === 'string' ? outcome : this.keep({ ...start, strays: strays() }, outcome)
+        typeof outcome === 'string' ? outcome : this.keep({ ...start, unattributed: unattributed() }, outcome)
       end(notCached === undefined)
       return notCached
     }
   }
 
   private keep(
-    { key, request, reads, strays, position, startedAt }: Recording,
+    { key, request, reads, unattributed, position, startedAt }: Recording,
     response: Response,
   ): string | undefined {
     const { clock, guard, memory, settings, shutdown } = this.internals
@@ -120,9 +120,9 @@ export class ResponseStore {
     let dependencies: readonly string[] = NONE
     let freshUntil = Math.min(now + this.ttl, startedAt + response.life)
     let asOf = now
-    for (const set of [...reads, strays]) {
+    for (const set of [...reads, unattributed]) {
       const inputs = set.inputs(now)
-      if (inputs.doubt) return set === strays ? 'other loaders' : inputs.doubt
+      if (inputs.doubt) return set === unattributed ? 'other loaders' : inputs.doubt
       const checkpoint = { position: Math.min(position, set.position) }
       if (shutdown.isClosed || guard.invalidatedSince(checkpoint, SUBJECT, key, inputs.dependencies))
         return 'invalidated'
@@ -145,7 +145,7 @@ export class ResponseStore {
     const own = reads.flatMap((set) => [...set.variantsRead()])
     // A resolver may have changed the context between the read and now.
     if (!own.every(isInScope)) return 'bad key'
-    const variants = [...own, ...[...strays.variantsRead()].filter(isInScope)]
+    const variants = [...own, ...[...unattributed.variantsRead()].filter(isInScope)]
     const read = variants.filter(({ loader }) => loader.scope)
     const scoped = [...new Set([...this.scopedUnder(key), ...read.map(({ loader }) => loader)])]
     const put = (
@@ -162,7 +162,7 @@ export class ResponseStore {
         keepUntil: until,
         asOf,
         dependencies: on,
-        missedAs: 0,
+        missingIdTypes: 0,
       }
       memory.put({ table: this.table, partition: memory.guests(), key, variant }, cached, size, now)
     }

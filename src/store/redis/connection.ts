@@ -3,7 +3,7 @@ import slotOf from 'cluster-key-slot'
 import { obtain } from '../../collections.js'
 import { messageOf } from '../../errors.js'
 import { explain, isLasting } from './failures.js'
-import type { Script } from './script.js'
+import type { Script } from './lua/script.js'
 
 /** The part of an ioredis 5 or 6 `Redis` or `Cluster` that the store needs. */
 export interface RedisClient {

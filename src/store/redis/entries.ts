@@ -1,9 +1,9 @@
 import { NONE } from '../../collections.js'
-import { idSubject } from '../../values/subjects.js'
+import { idSubject } from '../../ids/subjects.js'
 import type { StoreFill, StoreRead, StoreSlot, StoreWrite } from '../store.js'
 import { type Connection, type Invocation, nonce } from './connection.js'
-import { STAMP, WRITE, whole } from './entry-scripts.js'
 import { declaredKeys, entryEnding, stampKey, stampPrefix } from './keys.js'
+import { STAMP, WRITE, whole } from './lua/entries.js'
 import { ReadCall } from './read-call.js'
 import type { Cursor } from './records.js'
 

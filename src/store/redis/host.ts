@@ -2,8 +2,8 @@ import { systemClock } from '../../time.js'
 import type { LogPage } from '../store.js'
 import { type Connection, type Invocation, nonce } from './connection.js'
 import { Refusal, WrongNode } from './failures.js'
-import { ADOPT, DESCRIBE, NOTHING, READ_UNDECLARED, REHEARSE } from './host-scripts.js'
 import { logKey, scratchKey, stampKey, stateKey } from './keys.js'
+import { ADOPT, DESCRIBE, NOTHING, READ_UNDECLARED, REHEARSE } from './lua/host.js'
 import type { Cursor } from './records.js'
 
 const REHEARSE_EVERY_MS = 1000

@@ -1,4 +1,4 @@
-import { idSubject } from '../../values/subjects.js'
+import { idSubject } from '../../ids/subjects.js'
 import type { StoreWrite } from '../store.js'
 
 // The braces put the keys that one script needs into one Cluster slot. All parts arrive escaped.

@@ -1,14 +1,14 @@
 import { NONE } from '../../collections.js'
-import { isWide } from '../../values/subjects.js'
+import { isWide } from '../../ids/subjects.js'
 import type { Holder, PushPage, PushRecord, Waited } from '../permits.js'
 import type { LogPage } from '../store.js'
 import { type Connection, nonce } from './connection.js'
-import { DELETE } from './entry-scripts.js'
 import { logKey, permitsKey, stampKey, stateKey } from './keys.js'
-import { CATCH_UP, HOLDERS, INVALIDATE } from './log-scripts.js'
-import type { RedisPermits } from './permits.js'
+import { DELETE } from './lua/entries.js'
+import { CATCH_UP, HOLDERS, INVALIDATE } from './lua/log.js'
+import type { Script } from './lua/script.js'
+import type { RedisPermits } from './push/permits.js'
 import { type Cursor, fieldsOf, isUnmarked, parseRecord } from './records.js'
-import type { Script } from './script.js'
 
 /** A page ends at this many records, or once it has this many bytes. The reader applies a page without a pause. */
 const PAGE_LIMITS = ['200', String(64 * 1024)]

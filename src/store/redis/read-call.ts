@@ -1,11 +1,11 @@
 import { NONE } from '../../collections.js'
-import { noteStep } from '../steps.js'
+import { noteStep } from '../client/steps.js'
 import { MAX_CALL_SIZE, type StoreRead } from '../store.js'
 import { byWeight, weighName } from '../weight.js'
 import { type Connection, type Invocation, nonce } from './connection.js'
 import type { RedisEntries } from './entries.js'
-import { FOREVER, READ, STEP_BYTES, whole } from './entry-scripts.js'
 import { declaredKeys, entryEnding, stampPrefix } from './keys.js'
+import { FOREVER, READ, STEP_BYTES, whole } from './lua/entries.js'
 import { parseReply, type ReadReply, type Slot } from './read-replies.js'
 import { type Cursor, generationOf } from './records.js'
 

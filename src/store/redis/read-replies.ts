@@ -1,6 +1,6 @@
 import { NONE } from '../../collections.js'
 import type { LeasedSlot, StampedEntry, StoreRead } from '../store.js'
-import { HEADER_BYTES, TOKEN_BYTES, whole } from './entry-scripts.js'
+import { HEADER_BYTES, TOKEN_BYTES, whole } from './lua/entries.js'
 import { type Cursor, generationOf } from './records.js'
 
 export interface Entry extends StampedEntry {

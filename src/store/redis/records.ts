@@ -1,4 +1,4 @@
-import { isSubject } from '../../values/subjects.js'
+import { isSubject } from '../../ids/subjects.js'
 import type { LogRecord } from '../store.js'
 
 /**

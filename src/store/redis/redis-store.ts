@@ -4,13 +4,13 @@ import type { Store } from '../store.js'
 import { checkClient } from './check-client.js'
 import { Connection, type RedisClient } from './connection.js'
 import { RedisEntries } from './entries.js'
-import { LOCK, UNLOCK, whole } from './entry-scripts.js'
 import { Host } from './host.js'
 import { lockKey } from './keys.js'
 import { RedisLog } from './log.js'
-import { RedisPermits } from './permits.js'
+import { LOCK, UNLOCK, whole } from './lua/entries.js'
+import type { Script } from './lua/script.js'
+import { RedisPermits } from './push/permits.js'
 import type { Cursor } from './records.js'
-import type { Script } from './script.js'
 
 export interface RedisStoreOptions {
   /** About how many invalidations the log keeps. A server further behind drops its memory. Default 10,000. */

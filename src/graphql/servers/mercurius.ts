@@ -1,0 +1,64 @@
+import type { GraphQLSchema } from 'graphql'
+import type { Cache } from '../../cache/types.js'
+import { invalid } from '../../definition/check.js'
+import type { Definitions } from '../../definition/loader-types.js'
+import { HOOKS } from '../operation/hook-schema.js'
+import { Adapter, checkAdapterOptions, claimServer, Operation } from '../operation/operation.js'
+import type { Bag } from '../operation/overlay.js'
+import type { GraphQLOptions } from '../types.js'
+
+/** What is used of Fastify and Mercurius, so that neither need be installed. */
+interface App {
+  addHook(name: 'onReady', hook: () => Promise<void>): void
+  graphql?: {
+    schema: GraphQLSchema
+    addHook(name: string, hook: (...parameters: never[]) => Promise<void>): void
+  }
+}
+
+/** Mercurius runs a subscription on a copy of the context that its hooks get. */
+class Subscription extends Operation {
+  override follow(events: AsyncIterable<unknown>, context: unknown): AsyncIterable<unknown> {
+    this.context = context as Bag
+    return super.follow(events, context)
+  }
+}
+
+/**
+ * A Fastify plugin, to register after Mercurius: loaders for each operation and each event, and invalidation after
+ * each mutation. Start-up fails if Mercurius is missing, or if a rule names no mutation.
+ */
+export function mercuriusPlugin<
+  Defined extends Definitions,
+  Context = object,
+  Key extends string = 'loaders',
+>(
+  cache: Cache<Defined>,
+  options?: GraphQLOptions<NoInfer<Defined>, Context, Key>,
+): (app: object) => Promise<void> {
+  const place = { path: 'mercuriusPlugin options' }
+  const adapter = new Adapter(cache, checkAdapterOptions(options, place))
+  return async function freshloader(given) {
+    const app = given as App
+    const { graphql } = app
+    if (!graphql)
+      throw invalid(place, 'Register mercuriusPlugin after Mercurius, in the same scope or below.')
+    claimServer(graphql, 'mercuriusPlugin')
+    // Not sooner, because later plugins may extend the schema.
+    app.addHook('onReady', async () => adapter.prepare(graphql.schema, 'start-up'))
+    graphql.addHook('preExecution', async (schema: GraphQLSchema, _: unknown, context: Bag) => {
+      adapter.prepare(schema, 'request')
+      await new Operation(adapter, context, {}).begin()
+    })
+    graphql.addHook('preSubscriptionExecution', async (schema: GraphQLSchema, _: unknown, context: Bag) => {
+      adapter.prepare(schema, 'request')
+      new Subscription(adapter, context, {})
+    })
+    graphql.addHook('onResolution', addTrace)
+    graphql.addHook('onSubscriptionResolution', addTrace)
+  }
+}
+
+async function addTrace(result: object, context: Bag): Promise<void> {
+  Object.assign(result, (context[HOOKS] as Operation | undefined)?.traced(result))
+}
