@@ -11,8 +11,10 @@ const MAX_EVENTS_PER_UPDATE = 20
 
 /** The page cannot send SQL of its own, because the database may be a real one. */
 const PLAIN_SQL = `update airports
-set name = 'Akureyri ' || to_char(now(), 'MI:SS.MS')
-where ident = 'BIAR' returning name`
+set name = 'Akureyri ' ||
+  to_char(now(), 'HH24:MI:SS.MS')
+where ident = 'BIAR'
+returning name`
 const WRONG_ROW: AirportRow = { ident: 'BIHU', name: 'Wrong Field', type: 'MEDIUM', region_code: 'IS-6' }
 
 /** Another site's page cannot send this type without asking first. */

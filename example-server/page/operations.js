@@ -140,15 +140,14 @@ const nameIn = ({ data }) => data.airport?.name
 setUpRequest('query', queries, SKIP_RESPONSES)
 setUpRequest('mutation', mutations)
 setUpWrite('plain', 'BIAR', 'plain-sql', (before, written, after) => [
-  `The cache held:   ${nameIn(before)}`,
+  `Before the write: ${nameIn(before)}`,
   `The SQL wrote:    ${written.data?.name}`,
   `The next request: ${nameIn(after)}`,
-  `It took ${costOf(after)}.`,
 ])
 setUpSubscription()
 setUpRequest('response', cachedQueries)
 // The second read is the hit that the audit checks.
 setUpWrite('audit', 'BIHU', 'wrong-value', (before, _, after) => [
-  `The cache held:   ${nameIn(before)}`,
+  `Before the write: ${nameIn(before)}`,
   `The next request: ${nameIn(after)}`,
 ])

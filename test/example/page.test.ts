@@ -82,7 +82,7 @@ test('runs a query, a mutation, plain SQL and a subscription, and shows the cach
 
   await page.click('#plain button')
   await textOf(page, '#plain .result').toMatch(
-    /held: +Akureyri \D+\nThe SQL wrote: +(Akureyri [\d:.]+)\nThe next request: \1\n.* 1 check\.$/,
+    /write: Akureyri \D+\nThe SQL wrote: +(Akureyri [\d:.]+)\nThe next request: \1$/,
   )
   expect(await page.inputValue('#statement')).toMatch(/^update airports/)
   await textOf(page, '#subscription output').toBe('Listening · 2 events')
@@ -107,7 +107,7 @@ test('shows the audit catching a wrong value', async () => {
   const { page, problems } = await open()
   await textOf(page, '#stale').toBe('0')
   await page.click('#audit button')
-  await textOf(page, '#audit .result').toMatch(/held: +Húsavík Airport\nThe next request: Wrong Field/)
+  await textOf(page, '#audit .result').toMatch(/write: Húsavík Airport\nThe next request: Wrong Field/)
   await textOf(page, '#caught').toMatch(/^STALE_ENTRY: Loader "airport": .* at value\.name\./)
   await textOf(page, '#stale').toBe('1')
   expect((await nameOf(example.url, 'BIHU')).name).toBe('Húsavík Airport')
