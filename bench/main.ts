@@ -2,9 +2,10 @@ import { existsSync, mkdirSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { parseArgs } from 'node:util'
+import { bulkUpdate, checkFleet, checkLatency, rowUpdates } from './cases/following.js'
 import { growth } from './cases/growth.js'
 import { hitRate } from './cases/hit-rate.js'
-import { http } from './cases/http.js'
+import { http, plainSql } from './cases/http.js'
 import { memory } from './cases/memory.js'
 import { fleet, writes } from './cases/permits.js'
 import { probes } from './cases/probes.js'
@@ -22,7 +23,12 @@ const CASES: Record<string, Case> = {
   redis,
   cold,
   http,
+  'plain-sql': plainSql,
   responses,
+  'row-updates': rowUpdates,
+  'bulk-update': bulkUpdate,
+  'check-latency': checkLatency,
+  'check-fleet': checkFleet,
   latency,
   writes,
   fleet,
@@ -33,7 +39,7 @@ const CASES: Record<string, Case> = {
   'hit-rate': hitRate,
   probes,
 }
-const UNTIMED = [fleet, memory, hitRate, probes]
+const UNTIMED = [fleet, checkFleet, memory, hitRate, probes]
 
 const HELP = `Usage: npm run bench -- [case ...] [options]
 
@@ -48,7 +54,7 @@ const HELP = `Usage: npm run bench -- [case ...] [options]
 Cases, with their contenders. Default: all.
 
 ${Object.entries(CASES)
-  .map(([name, { contenders }]) => `  ${name.padEnd(14)}${contenders.join(', ')}`)
+  .map(([name, { contenders }]) => `  ${name.padEnd(15)}${contenders.join(', ')}`)
   .join('\n')}`
 
 function refuse(message: string): never {

@@ -1,4 +1,6 @@
+import pg from 'pg'
 import { Pool } from 'undici'
+import type { Sql } from '../../example-server/database/connect.js'
 import { startPostgres } from '../../services/postgres.js'
 import { startRedis } from '../../services/redis.js'
 import { number } from '../report/format.js'
@@ -16,7 +18,8 @@ export type Sample = Load & { readonly rows: number }
 export interface Workload {
   /** Warms the caches, and returns a digest of the answers. */
   warm(servers: readonly Pool[], ids: Ids): Promise<string>
-  traffic(servers: readonly Pool[], ids: Ids, writeShare: number): (ms: number) => Promise<Load>
+  /** `sql` reaches the database behind the servers' backs. */
+  traffic(servers: readonly Pool[], ids: Ids, writeShare: number, sql: Sql): (ms: number) => Promise<Load>
 }
 
 /** `limit` is the most IDs of each kind that the traffic uses. */
@@ -39,7 +42,7 @@ async function seedDatabase(url: string, limit: number | null): Promise<Ids> {
   }
 }
 
-/** Each contender has its own PostgreSQL, Redis and two servers. */
+/** Each contender has its own PostgreSQL, Redis and two servers. So only one that follows has our triggers. */
 export async function startFleet(
   setup: Server.Setup,
   workload: Workload,
@@ -63,8 +66,12 @@ export async function startFleet(
   const [[first, firstPool], [second, secondPool]] = await Promise.all([open(), open()])
 
   const digest = await workload.warm([firstPool, secondPool], ids)
+  // Connections stay open while the other contenders have their rounds.
+  const direct = new pg.Pool({ connectionString: postgres.url, idleTimeoutMillis: 0 }).on('error', () => {})
+  defer(() => direct.end())
+  const sql: Sql = { query: async (text, parameters) => (await direct.query(text, parameters)).rows }
   // A quick run is too short to meet a write at 1%.
-  const run = workload.traffic([firstPool, secondPool], ids, quick ? 0.2 : 0.01)
+  const run = workload.traffic([firstPool, secondPool], ids, quick ? 0.2 : 0.01, sql)
   return {
     ...first,
     api: {

@@ -1,5 +1,7 @@
 import { createHash } from 'node:crypto'
 import type { Pool } from 'undici'
+import type { Sql } from '../../example-server/database/connect.js'
+import { updateAirport } from '../../example-server/database/queries.js'
 import { NEARBY } from '../workers/airport-peers.js'
 import { Ledger } from './ledger.js'
 import { range, seeded, shuffled } from './statistics.js'
@@ -81,10 +83,12 @@ export async function readEverything(servers: readonly Pool[], ids: Ids): Promis
   return digest.digest('hex')
 }
 
+/** With `sql`, every other write goes straight to the database, and no server is told. */
 export function traffic(
   servers: readonly Pool[],
   ids: Ids,
   writeShare: number,
+  sql?: Sql,
 ): (ms: number) => Promise<Load> {
   const random = seeded(2)
   const ledger = new Ledger()
@@ -96,10 +100,14 @@ export function traffic(
   })
   const any = <Item>(items: readonly Item[]): Item => items[Math.floor(random() * items.length)] as Item
 
+  let writes = 0
   const write = (server: Pool): Promise<void> => {
     let id = drawAirport()
     while (ledger.isBusy(id)) id = drawAirport()
-    return ledger.rename(id, (name) => post(server, RENAME, { id, name }))
+    const isPlain = ++writes % 2 === 0
+    return ledger.rename(id, (name) =>
+      sql && isPlain ? updateAirport(sql, id, { name }) : post(server, RENAME, { id, name }),
+    )
   }
 
   const isStale = async (): Promise<boolean> => {

@@ -8,9 +8,13 @@ import type {
 } from '../../example-server/generated/graphql.js'
 import { TTL_MS as ttl } from '../contenders/contender.js'
 
-/** The example's loaders that the traffic reads, for a cache that does not follow the database. */
+/** The example's loaders, for a cache that does not follow the database. */
 export function loadersWithRules(sql: Sql) {
-  return {
+  const stored = {
+    countries: defineLoader({
+      fetch: async (_: readonly 'all'[]) => new Map([['all', await queries.allCountries(sql)]]),
+      ttl,
+    }),
     country: defineLoader({
       fetch: (codes: readonly string[]) => queries.countriesByCode(sql, codes),
       idOf: (country) => country.code,
@@ -40,6 +44,17 @@ export function loadersWithRules(sql: Sql) {
       ttl,
     }),
   }
+  // The traffic never reads it, but a loader that another one uses has more to keep track of.
+  const airportCount = defineLoader({
+    uses: { regionsByCountry: stored.regionsByCountry, airportsByRegion: stored.airportsByRegion },
+    async derive(code: string, { loaders }) {
+      const regions = await loaders.regionsByCountry.get(code)
+      const lists = await Promise.all(regions.map((region) => loaders.airportsByRegion.get(region.code)))
+      return lists.flat().filter((airport) => airport.type !== 'CLOSED').length
+    },
+    ttl,
+  })
+  return { ...stored, airportCount }
 }
 
 export type Definitions = ReturnType<typeof loadersWithRules>

@@ -9,20 +9,25 @@ import express from 'express'
 import { type Cache, createCache } from 'freshloader'
 import { apolloPlugin } from 'freshloader/apollo'
 import { envelopPlugin } from 'freshloader/envelop'
+import type { MutationRules } from 'freshloader/graphql'
+import { postgresChanges } from 'freshloader/postgres'
 import { redisStore } from 'freshloader/redis'
 import type { GraphQLSchema } from 'graphql'
 import type { Plugin } from 'graphql-yoga'
 import pg from 'pg'
 import type { Sql } from '../../example-server/database/connect.js'
+import { type Definitions, defineLoaders } from '../../example-server/loaders.js'
 import { createSchema } from '../../example-server/schema.js'
 import { connect, TTL_MS } from '../contenders/contender.js'
 import { CONTENDERS, type ContenderName, isOurs } from '../contenders/index.js'
 import { invalidateOnRename, loadersOf, sourcesOn } from './airport-peers.js'
-import { type Definitions, loadersWithRules, RULES } from './airport-rules.js'
+import { loadersWithRules, RULES } from './airport-rules.js'
 
 export interface Setup {
   readonly server: 'Apollo' | 'Yoga'
   readonly loaders: ContenderName
+  /** freshloader follows the database, with the example's own loaders, and has no rules. */
+  readonly follows?: boolean
   /** Where whole responses are cached: by freshloader if the loaders are ours, or else by the server's own plugin. */
   readonly responses?: 'memory' | 'redis'
 }
@@ -43,18 +48,20 @@ interface App {
   readonly context: () => Promise<object>
   /** Missing when the loaders are a peer's. */
   readonly cache?: Cache<Definitions>
+  readonly mutations?: MutationRules<Cache<Definitions>>
 }
 
 /** All data is public, so all clients share one scope. */
 const RESPONSES = { fields: ['airport'], scope: () => 'public', ttl: TTL_MS }
 
-async function apollo({ schema, context, cache }: App, { responses }: Config): Promise<RequestListener> {
+async function apollo(
+  { schema, context, cache, mutations }: App,
+  { responses }: Config,
+): Promise<RequestListener> {
   // Only Apollo's response cache reads cache hints, and their plugin wraps every field.
   let plugins: ApolloServerPlugin[] = [ApolloServerPluginCacheControlDisabled()]
   if (cache) {
-    plugins.push(
-      apolloPlugin(cache, { mutations: RULES, responses: responses && RESPONSES }) as ApolloServerPlugin,
-    )
+    plugins.push(apolloPlugin(cache, { mutations, responses: responses && RESPONSES }) as ApolloServerPlugin)
   } else if (responses) {
     const { default: responseCache } = await import('@apollo/server-plugin-response-cache')
     plugins = [ApolloServerPluginCacheControl({ defaultMaxAge: TTL_MS / 1000 }), responseCache()]
@@ -64,11 +71,14 @@ async function apollo({ schema, context, cache }: App, { responses }: Config): P
   return express().use('/graphql', express.json(), expressMiddleware(server, { context }))
 }
 
-async function yoga({ schema, context, cache }: App, { responses, port }: Config): Promise<RequestListener> {
+async function yoga(
+  { schema, context, cache, mutations }: App,
+  { responses, port }: Config,
+): Promise<RequestListener> {
   const { createYoga } = await import('graphql-yoga')
   const plugins: Plugin[] = []
   if (cache) {
-    plugins.push(envelopPlugin(cache, { mutations: RULES, responses: responses && RESPONSES }))
+    plugins.push(envelopPlugin(cache, { mutations, responses: responses && RESPONSES }))
   } else if (responses) {
     const { useResponseCache } = await import('@graphql-yoga/plugin-response-cache')
     const { createRedisCache } = await import('@envelop/response-cache-redis')
@@ -82,7 +92,7 @@ async function yoga({ schema, context, cache }: App, { responses, port }: Config
 
 /** The example's schema, resolvers and SQL, in Apollo on Express or in Yoga, with one contender's cache. */
 export async function start(config: Config): Promise<Api> {
-  const { loaders: name, port, databaseUrl } = config
+  const { loaders: name, follows, port, databaseUrl } = config
   // Connections stay open while the other contenders have their rounds.
   const pool = new pg.Pool({ connectionString: databaseUrl, idleTimeoutMillis: 0 })
   const sql: Sql = { query: async (text, parameters) => (await pool.query(text, parameters)).rows }
@@ -100,11 +110,13 @@ export async function start(config: Config): Promise<Api> {
   if (isOurs(name)) {
     const cache = createCache({
       namespace: 'bench',
-      loaders: loadersWithRules(counted),
+      loaders: follows ? defineLoaders(counted) : loadersWithRules(counted),
+      changes: follows ? postgresChanges(pool, { install: true, maxLag: 0 }) : undefined,
       store: redisStore(await connect({ port })),
       catchUp: name === 'freshloader-push' ? 'push' : undefined,
     })
-    app = { schema, cache, context: async () => ({ sql }) }
+    await cache.sync()
+    app = { schema, cache, mutations: follows ? undefined : RULES, context: async () => ({ sql }) }
   } else {
     const stack = await (await CONTENDERS[name].import())({ port, sources: sourcesOn(counted), memory: true })
     invalidateOnRename(schema, stack)

@@ -1,9 +1,9 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { createCache } from 'freshloader'
 import { redisStore } from 'freshloader/redis'
 import { connect } from '../contenders/contender.js'
 import type { Runner } from '../harness/interleave.js'
 import { range, seeded } from '../harness/statistics.js'
+import { atRate } from '../harness/timing.js'
 
 export interface Config {
   readonly port: number
@@ -42,15 +42,7 @@ export async function start({
     await cache.forRequest()
     if (writes) await cache.invalidate({ user: sent })
   }
-  const run = async (ms: number): Promise<number> => {
-    const requests: Promise<void>[] = []
-    for (const began = performance.now(); performance.now() - began < ms; await sleep(1)) {
-      const due = (Math.min(performance.now() - began, ms) * requestsPerSecond) / 1000
-      while (requests.length < due) requests.push(request())
-    }
-    await Promise.all(requests)
-    return requests.length
-  }
+  const run = (ms: number): Promise<number> => atRate(requestsPerSecond, ms, request)
   return {
     async round(ms) {
       // Permits run out between rounds, so the fleet gets going before the meter starts.

@@ -8,6 +8,7 @@ import { buildSchema, type ExecutionResult, parse } from 'graphql'
 import { PubSub } from 'graphql-subscriptions'
 import { connect } from '../contenders/contender.js'
 import { range } from '../harness/statistics.js'
+import { timed } from '../harness/timing.js'
 import { inChunks } from './fresh.js'
 
 export type Job = 'fill-lists' | 'read-lists' | 'tag' | 'set-many' | 'payload' | 'variants' | 'subscribers'
@@ -200,20 +201,4 @@ export async function start({
       return { time, stall, script, fault: errors[0] }
     },
   }
-}
-
-/** The stall is the longest gap between the ticks of a 1 ms timer, which goes on a little after the job. */
-async function timed(run: () => Promise<unknown>): Promise<{ time: number; stall: number }> {
-  await sleep(50)
-  const began = performance.now()
-  let [last, stall] = [began, 0]
-  const ticks = setInterval(() => {
-    stall = Math.max(stall, performance.now() - last)
-    last = performance.now()
-  }, 1)
-  await run()
-  const time = performance.now() - began
-  await sleep(100)
-  clearInterval(ticks)
-  return { time, stall }
 }
