@@ -89,8 +89,3 @@ export class Failure {
     readonly inputs?: { readonly dependencies: readonly string[]; readonly asOf: number },
   ) {}
 }
-
-/** Wraps a result that is given to its readers but not cached, because a row may have been overlooked. */
-export class Doubtful {
-  constructor(readonly value: unknown) {}
-}

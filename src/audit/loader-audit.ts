@@ -1,11 +1,10 @@
 import { type Item, keptId, nameOf, type Variant } from '../definition/variant.js'
-import { Doubtful, Failure } from '../errors.js'
+import { Failure } from '../errors.js'
 import type { Copier } from '../fill/copier.js'
 import type { Levels } from '../fill/levels.js'
-import { Derived } from '../fill/read-set.js'
 import type { Cached } from '../memory/entry.js'
-import { Batch } from '../read/batch.js'
-import type { HitSampler } from '../read/reader.js'
+import { type Ask, Batch } from '../read/batch.js'
+import { type Read, type ReadObserver, RequestObserver } from '../read/observer.js'
 import { RequestState } from '../read/request-state.js'
 import type { Sources } from '../read/sources.js'
 import type { Runtime } from '../runtime.js'
@@ -17,8 +16,20 @@ import type { Audit } from './audit.js'
 import type { Auditable, Copy } from './auditable.js'
 
 /** Gives the audit its sample of loaders' hits, and the way to look their entries up and fetch them again. */
-export class LoaderAudit implements HitSampler {
-  private readonly state = new RequestState()
+export class LoaderAudit implements ReadObserver {
+  /** For the audit's own requests. Without its inputs, a value would be made again from the same stale entries. */
+  readonly ofInputs: ReadObserver = {
+    reachesInputs: true,
+    onBatch: (variant, asks) => {
+      for (const ask of asks) this.sample(variant, ask)
+    },
+  }
+  private readonly state = new RequestState(
+    'cache-first',
+    -Infinity,
+    undefined,
+    new RequestObserver([this.ofInputs]),
+  )
 
   constructor(
     private readonly runtime: Runtime,
@@ -27,13 +38,20 @@ export class LoaderAudit implements HitSampler {
     private readonly copier: Copier,
     private readonly sources: Sources,
     private readonly classes: ClassRegistry,
-  ) {
-    this.state.isAudit = true
+  ) {}
+
+  onRead(read: Read): void {
+    if (read.from === 'memory' && this.audit.picks()) this.sample(read.variant, read)
   }
 
-  sample(variant: Variant, id: unknown, key: string, always = false): void {
+  onBatch(variant: Variant, asks: readonly Ask[]): void {
+    for (const ask of asks)
+      if ((ask.from === 'memory' || ask.from === 'store') && this.audit.picks()) this.sample(variant, ask)
+  }
+
+  private sample(variant: Variant, { id, key }: Item): void {
     const { loader } = variant
-    if (!loader.audit || !(always || this.audit.picks())) return
+    if (!loader.audit || !loader.shared) return
     this.audit.add(nameOf(variant), { id: keptId(loader, id, key), key }, () => this.auditable(variant))
   }
 
@@ -83,11 +101,7 @@ export class LoaderAudit implements HitSampler {
       const result = results[index]
       // Copied as a miss would be, so that what a class loses in the cache is no difference.
       const fill = this.copier.fromSource({ loader, now, asOf: now }, item, result, false)
-      const isKnown = !(
-        fill instanceof Failure ||
-        result instanceof Doubtful ||
-        (result instanceof Derived && result.inputs.doubt)
-      )
+      const isKnown = !(fill instanceof Failure) && fill.terms?.cacheable !== false
       trees.push(isKnown ? flatten(realValue(fill.value), this.classes, loader.name) : undefined)
       if (isKnown && pace.isDue(fill.bytes)) await pace.rest()
     }

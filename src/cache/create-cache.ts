@@ -12,7 +12,6 @@ import { Presences } from '../feeds/presence.js'
 import { Copier } from '../fill/copier.js'
 import { Levels } from '../fill/levels.js'
 import { Seeder } from '../fill/seeder.js'
-import { UnattributedReads } from '../graphql/responses/unattributed-reads.js'
 import { EVERYTHING } from '../ids/subjects.js'
 import { Coherence } from '../invalidation/coherence.js'
 import { Sender } from '../invalidation/sender.js'
@@ -21,12 +20,13 @@ import { Memory } from '../memory/memory.js'
 import { type Listener, Observers } from '../observe/observers.js'
 import { rateLimitedWarning } from '../observe/warn.js'
 import { Misses } from '../read/misses.js'
+import { RequestObserver } from '../read/observer.js'
 import { Reader } from '../read/reader.js'
 import { Refresher } from '../read/refresher.js'
 import { Sources } from '../read/sources.js'
 import { StaleIfError } from '../read/stale-if-error.js'
-import { derive } from '../request/derive.js'
-import { requestFactory } from '../request/for-request.js'
+import { derivation } from '../request/derive.js'
+import { Requests } from '../request/requests.js'
 import type { Runtime } from '../runtime.js'
 import { Shutdown } from '../shutdown.js'
 import { StoreClient } from '../store/client/client.js'
@@ -79,22 +79,20 @@ export function createCache<Defined extends Definitions = Definitions>(
   const copier = new Copier(runtime, classes, targets)
   const levels = new Levels(runtime, memory, store, coherence)
   const seeder = new Seeder(runtime, loaders, copier, levels)
-  const sources = new Sources(runtime, (batch, ids, info): unknown => derive(reader, batch, ids, info))
+  const sources = new Sources(runtime)
   const staleIfError = new StaleIfError(runtime)
   const misses = new Misses(runtime, coherence, levels, copier, seeder, sources, staleIfError)
-  const unattributedReads = new UnattributedReads()
   const waits = new Waits(shutdown)
   const audit = new Audit(runtime, new Judge(runtime, coherence, sender, waits), waits)
-  const reader = new Reader(
-    runtime,
-    coherence.guard,
-    misses,
-    sources,
-    new Refresher(runtime, misses, staleIfError),
-    settings.audit > 0 ? new LoaderAudit(runtime, audit, levels, copier, sources, classes) : undefined,
-  )
-
-  const direct = new Direct(runtime, coherence, levels, copier, sources, unattributedReads)
+  const loaderAudit = new LoaderAudit(runtime, audit, levels, copier, sources, classes)
+  const refresher = new Refresher(runtime, misses, staleIfError)
+  const reader = new Reader(runtime, coherence.guard, misses, sources, refresher)
+  const keepsWarm = [...loaders.values()].some(({ refresh }) => refresh?.keepWarmFor)
+  const always = [...(settings.audit > 0 ? [loaderAudit] : []), ...(keepsWarm ? [refresher] : [])]
+  for (const loader of loaders.values()) if (loader.derive) loader.sources = [derivation(reader, always)]
+  const unattributed = new RequestObserver()
+  const requests = new Requests(loaders, coherence, reader, always, unattributed)
+  const direct = new Direct(runtime, coherence, levels, copier, sources, unattributed)
 
   let closing: Promise<Delivery> | undefined
   const close = async (): Promise<Delivery> => {
@@ -110,7 +108,7 @@ export function createCache<Defined extends Definitions = Definitions>(
     ...invalidations(runtime, targets, sender, new Presences(runtime, store, coherence)),
     ...directOperations(runtime, loaders, direct),
     ...locks(runtime, store),
-    forRequest: requestFactory(loaders, coherence, reader, unattributedReads),
+    forRequest: requests.forRequest,
     ...statistics(runtime, loaders, memory),
     async sync(): Promise<Delivery> {
       shutdown.assertOpen()
@@ -139,7 +137,9 @@ export function createCache<Defined extends Definitions = Definitions>(
     store,
     direct,
     audit,
-    unattributedReads,
+    auditOfInputs: loaderAudit.ofInputs,
+    requests,
+    unattributed,
     adapterState: new Map(),
   }
   coherence.follower = followerFor(internals)

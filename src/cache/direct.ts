@@ -3,12 +3,12 @@ import type { Item, Variant } from '../definition/variant.js'
 import { Failure } from '../errors.js'
 import type { Copier, Fill } from '../fill/copier.js'
 import { type Levels, storeOutOfReach } from '../fill/levels.js'
-import type { UnattributedReads } from '../graphql/responses/unattributed-reads.js'
 import { idSubject } from '../ids/subjects.js'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Checkpoint } from '../invalidation/guard.js'
 import type { Cached } from '../memory/entry.js'
 import { Batch } from '../read/batch.js'
+import type { RequestObserver } from '../read/observer.js'
 import { RequestState } from '../read/request-state.js'
 import type { Sources } from '../read/sources.js'
 import type { Runtime } from '../runtime.js'
@@ -36,14 +36,14 @@ export class Direct {
     private readonly levels: Levels,
     private readonly copier: Copier,
     private readonly sources: Sources,
-    private readonly unattributedReads: UnattributedReads,
+    private readonly unattributed: RequestObserver,
   ) {}
 
   async peek({ variant, items }: Selection): Promise<Peeked<NonNullable<unknown>>[]> {
     const { loader } = variant
     const request = new RequestState('cache-first', await this.coherence.horizon())
     const now = this.runtime.clock.now()
-    const checkpoint = { position: this.coherence.guard.position }
+    const { position } = this.coherence.guard
     const inMemory = items.map((item) => {
       const entry = loader.table.fresh(item.key, variant.key, now)
       return entry && request.canUse(entry) ? entry : undefined
@@ -64,7 +64,15 @@ export class Direct {
     }
     return items.map(({ id, key }, index): Peeked<NonNullable<unknown>> => {
       const cached = found[index]
-      this.unattributedReads.add(variant, id, key, { cached, checkpoint })
+      this.unattributed.onRead({
+        variant,
+        mode: 'cache-first',
+        id,
+        key,
+        known: { cached },
+        from: 'memo',
+        position,
+      })
       if (!cached) return { status: 'absent' }
       const value = realValue(cached.value)
       const level = inMemory[index] ? 'memory' : 'store'
@@ -100,7 +108,7 @@ export class Direct {
   /** Fetches first, so that an ID whose fetch fails keeps its entry. */
   async refresh(selection: Selection): Promise<{ values: unknown[]; delivered: boolean }> {
     // Its values come from the source, so nothing says when a response that used them would be out of date.
-    this.unattributedReads.distrust()
+    this.unattributed.onUncacheable()
     const { variant, items } = selection
     const checkpoint = await this.begin()
     const asOf = this.runtime.clock.now()
@@ -166,12 +174,12 @@ export class Direct {
     asOf: number,
   ): Promise<(Fill | Failure)[]> {
     const { loader } = selection.variant
-    const origin = { loader, now: this.runtime.clock.now(), asOf, ttl: selection.ttl }
+    const copying = { loader, now: this.runtime.clock.now(), asOf, ttl: selection.ttl }
     const pace = new Pace()
     const copies: (Fill | Failure)[] = []
     for (const [index, item] of selection.items.entries()) {
       const value = values[index] ?? (loader.groupBy ? [] : null)
-      const copy = this.copier.fromSource(origin, item, value, loader.usesStore)
+      const copy = this.copier.fromSource(copying, item, value, loader.usesStore)
       copies.push(copy)
       if (isFill(copy) && pace.isDue(copy.bytes)) await pace.rest()
     }

@@ -2,12 +2,13 @@ import type { Audit } from '../audit/audit.js'
 import { obtain } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { FreshloaderError, kindOf } from '../errors.js'
-import type { UnattributedReads } from '../graphql/responses/unattributed-reads.js'
 import type { Coherence } from '../invalidation/coherence.js'
 import type { Guard } from '../invalidation/guard.js'
 import type { Sender } from '../invalidation/sender.js'
 import type { TargetParser } from '../invalidation/targets.js'
 import type { Memory } from '../memory/memory.js'
+import type { ReadObserver, RequestObserver } from '../read/observer.js'
+import type { Requests } from '../request/requests.js'
 import type { Runtime } from '../runtime.js'
 import type { StoreClient } from '../store/client/client.js'
 import type { Direct } from './direct.js'
@@ -26,7 +27,9 @@ export interface Internals extends Runtime {
   readonly store: StoreClient
   readonly direct: Direct
   readonly audit: Audit
-  readonly unattributedReads: UnattributedReads
+  readonly auditOfInputs: ReadObserver
+  readonly requests: Requests
+  readonly unattributed: RequestObserver
   /** What the adapters know of this cache, by name. It is here and not in their modules, which may be loaded twice. */
   readonly adapterState: Map<string, unknown>
 }

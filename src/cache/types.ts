@@ -7,7 +7,7 @@ import type { Following, FollowOptions } from '../feeds/follow-events.js'
 import type { Listener } from '../observe/observers.js'
 import type { PushStats } from '../observe/push-stats.js'
 import type { Stats } from '../observe/stats.js'
-import type { RequestOptions } from '../request/types.js'
+import type { RequestOptions } from '../request/requests.js'
 import type { Store } from '../store/store.js'
 import type { Peeked } from './direct.js'
 

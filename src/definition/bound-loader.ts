@@ -12,6 +12,8 @@ export interface BoundLoader extends LoaderSettings {
   readonly table: Table
   readonly hits: HitTally
   readonly usesMemory: boolean
+  /** That of a derived loader is set once the read path exists, which it goes through again. */
+  sources: LoaderSettings['sources']
   /** For a derived loader, the loaders of `uses`, by their names there. */
   readonly inputs: Map<string, BoundLoader>
   /** True if a derived loader uses it. */

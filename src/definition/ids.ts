@@ -33,6 +33,8 @@ export class Ids {
   isKeyedByRowId: boolean | undefined = undefined
   /** True once the source has answered an ID beside rows that nobody asked for, as one that returns a whole table does. */
   getsExtraRows = false
+  /** The fields of a row that `idOf` reads, once a mutation has needed to know. */
+  keyFields: readonly string[] | undefined = undefined
   private readonly spell: ((text: string) => string | undefined) | undefined
 
   constructor(

@@ -22,7 +22,12 @@ import {
 import { ID_TYPE_NAMES, Ids } from './ids.js'
 import { checkTables } from './tables.js'
 
-export type SourceFunction = (ids: readonly unknown[], info: object) => unknown
+/** `caller` is the batch on whose behalf it runs. A user's function does not get that. */
+export type SourceFunction = (
+  ids: readonly unknown[],
+  info: { readonly signal: AbortSignal },
+  caller?: object,
+) => unknown
 type OfOne<T = unknown> = (input: unknown) => T
 type OfValue = (value: unknown, id: unknown) => unknown
 
@@ -141,7 +146,7 @@ export function checkLoader(name: string, definition: unknown): LoaderSettings {
     name,
     displayName: displayName ?? name,
     subject: loaderSubject(name),
-    sources: [source, ...fallbacks],
+    sources: [source, ...fallbacks].map((fetchFrom) => (ids, info) => fetchFrom(ids, info)),
     positional: fetch === undefined,
     missingTtl: given.missingTtl ?? Math.min(30_000, typeof ttl === 'number' ? ttl : Infinity),
     ids,

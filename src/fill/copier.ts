@@ -3,7 +3,7 @@ import type { BoundLoader } from '../definition/bound-loader.js'
 import { duration, LONGEST_DURATION } from '../definition/check.js'
 import { ANY_MISSING, idTypesOf } from '../definition/ids.js'
 import type { Item } from '../definition/variant.js'
-import { Doubtful, Failure, FreshloaderError } from '../errors.js'
+import { Failure, FreshloaderError } from '../errors.js'
 import { idSubject, widen } from '../ids/subjects.js'
 import type { TargetParser } from '../invalidation/targets.js'
 import type { Cached } from '../memory/entry.js'
@@ -14,7 +14,7 @@ import { Payloads } from '../values/codec.js'
 import { flatten } from '../values/flatten.js'
 import { sizeOf } from '../values/size.js'
 import { hold } from '../values/template.js'
-import { Derived, type Inputs } from './read-set.js'
+import { Sourced, type Terms } from './sourced.js'
 
 /** The cache's own copy of a value, with all that the levels need to keep it. */
 export interface Fill<Of extends Item = Item> extends Cached {
@@ -25,8 +25,8 @@ export interface Fill<Of extends Item = Item> extends Cached {
   readonly freshFor: number
   /** Present when the value is bound for the store. */
   readonly data: string | Buffer | undefined
-  /** Present when the value has just been derived. */
-  readonly inputs: Inputs | undefined
+  /** Present when its source has just given it with terms of its own. */
+  readonly terms: Terms | undefined
 }
 
 /** What the copies of one batch have in common. */
@@ -54,7 +54,7 @@ export class Copier {
     this.payloads = new Payloads(runtime.settings.codec, runtime.settings.compressAbove, classes)
   }
 
-  /** `origin.now` is when the read was sent, so that a copy ends before its original. Reports a corrupt entry. */
+  /** `copying.now` is when the read was sent, so that a copy ends before its original. Reports a corrupt entry. */
   fromStore({ loader, now, asOf }: Copying, item: Item, entry: StampedEntry): Fill | undefined {
     try {
       const { value, bytes, missingIdTypes } = this.payloads.decode(entry.data, loader)
@@ -76,7 +76,7 @@ export class Copier {
         missingIdTypes,
         stamps,
         data: undefined,
-        inputs: undefined,
+        terms: undefined,
       }
     } catch (thrown) {
       this.runtime.observers.reportThrown('Decoding', thrown, loader.name)
@@ -86,18 +86,17 @@ export class Copier {
 
   /** Runs the loader's functions on the value. What they throw, or the copying does, fails that ID alone. */
   fromSource<Of extends Item>(
-    origin: Copying,
+    copying: Copying,
     item: Of,
     result: unknown,
     toStore: boolean,
   ): Fill<Of> | Failure {
     try {
       if (result instanceof Failure) return result
-      if (result instanceof Derived) return this.copy(origin, item, result.value, toStore, result.inputs)
-      if (result instanceof Doubtful) return this.copy({ ...origin, ttl: 0 }, item, result.value, toStore)
-      return this.copy(origin, item, result ?? null, toStore)
+      if (result instanceof Sourced) return this.copy(copying, item, result.value, toStore, result.terms)
+      return this.copy(copying, item, result ?? null, toStore)
     } catch (thrown) {
-      return new Failure(thrown, 'id', result instanceof Derived ? result.inputs : undefined)
+      return new Failure(thrown, 'id', result instanceof Sourced ? result.terms : undefined)
     }
   }
 
@@ -106,21 +105,21 @@ export class Copier {
     item: Of,
     original: unknown,
     toStore: boolean,
-    inputs?: Inputs,
+    terms?: Terms,
   ): Fill<Of> {
     const { maxValueBytes, maxDependencies } = this.runtime.settings.limits
     const tree = flatten(original, this.classes, loader.name)
     const size = sizeOf(tree)
-    const isMiss = tree === null || (Array.isArray(tree) && tree.length === 0) || inputs?.hasMiss
-    const missingIdTypes = isMiss ? idTypesMissed(loader, item) : 0
+    const isMiss = tree === null || (Array.isArray(tree) && tree.length === 0) || terms?.hasMiss
+    const missingIdTypes = isMiss ? idTypesMissed(loader, item, terms) : 0
     // Before `hold`, which uses the tree up.
     const data = toStore && size <= maxValueBytes ? this.payloads.encode(tree, missingIdTypes) : undefined
     const { value, real, bytes } = hold(tree, size, this.classes, loader.copy)
     const declared = value === null ? NONE : this.dependenciesOf(loader, item, real)
-    const named = inputs ? declared?.concat(inputs.dependencies) : declared
+    const named = terms ? declared?.concat(terms.dependencies) : declared
 
-    let freshFor = jittered(loader, ttl ?? ttlOf(loader, item, real))
-    if (inputs) freshFor = inputs.doubt ? 0 : Math.max(0, Math.min(freshFor, inputs.freshUntil - now))
+    let freshFor = terms?.cacheable === false ? 0 : jittered(loader, ttl ?? ttlOf(loader, item, real))
+    if (terms) freshFor = Math.max(0, Math.min(freshFor, terms.freshUntil - now))
     const excess =
       (size > maxValueBytes && `takes about ${size} bytes, over limits.maxValueBytes. ${RAISE}`) ||
       (!named && 'has a tag or dependency that is too long to be invalidated. Shorten or hash it.') ||
@@ -132,7 +131,7 @@ export class Copier {
       const message = `A value was returned but not cached: it ${excess}`
       this.runtime.observers.report(new FreshloaderError('LIMIT_EXCEEDED', message, { loader: loader.name }))
     }
-    const dependencies = withLoaders(ownSubjects(loader, item, real), named ?? inputs?.dependencies ?? NONE)
+    const dependencies = withLoaders(ownSubjects(loader, item, real), named ?? terms?.dependencies ?? NONE)
     const freshUntil = now + freshFor
     const refreshAt = Math.min(freshUntil, refreshTime(loader, now))
     const keepUntil = freshFor > 0 ? freshUntil + staleWindow(loader) : -Infinity
@@ -145,11 +144,11 @@ export class Copier {
       refreshAt,
       freshUntil,
       keepUntil,
-      asOf: Math.min(asOf, inputs?.asOf ?? asOf),
+      asOf: Math.min(asOf, terms?.asOf ?? asOf),
       missingIdTypes,
-      stamps: inputs?.stamps,
+      stamps: terms?.stamps,
       data,
-      inputs,
+      terms,
     }
   }
 
@@ -204,10 +203,14 @@ function ownSubjects(
 }
 
 /** The forms of the ID that have now been found missing. With `idType` or `cacheKeyFn`, the loader says that all are one. */
-function idTypesMissed({ idType, cacheKeyFn, derive }: BoundLoader, { id, missingIdTypes }: Item): number {
+function idTypesMissed(
+  { idType, cacheKeyFn }: BoundLoader,
+  { id, missingIdTypes }: Item,
+  terms?: Terms,
+): number {
   if (missingIdTypes === undefined || idType || cacheKeyFn) return 0
   // Two forms that each missed an input may still derive different values.
-  return derive ? idTypesOf(id) : idTypesOf(id) | missingIdTypes
+  return terms?.hasMiss !== undefined ? idTypesOf(id) : idTypesOf(id) | missingIdTypes
 }
 
 function ttlOf(loader: BoundLoader, item: Item, value: unknown): number {

@@ -150,8 +150,8 @@ export class Levels {
       if (!fill?.data || !fill.freshFor || !isVerified || this.isOvertaken(variant, fill, checkpoint))
         return undefined
       // The time since it was derived is taken off, so that it does not outlast an input.
-      const freshFor = loader.derive ? fill.freshUntil - this.runtime.clock.now() : fill.freshFor
-      if (loader.derive && (freshFor <= 0 || this.mayRestOnOldInput(fill, stamps))) return undefined
+      const freshFor = fill.terms ? fill.freshUntil - this.runtime.clock.now() : fill.freshFor
+      if (fill.terms && (freshFor <= 0 || this.mayRestOnOldInput(fill, stamps))) return undefined
       const { data } = fill
       const dependencies = fill.dependencies.map((subject) => [subject, stamps?.get(subject) ?? ''] as const)
       return { data, freshFor, keepFor: freshFor + staleWindow(loader), dependencies, overwrite }

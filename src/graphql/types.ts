@@ -75,7 +75,6 @@ export interface PluginOptions<Defined extends Definitions, Context, Key extends
   }
 }
 
-export type AnyLoaders = Loaders<Definitions>
 export type AnyCall = MutationCall<unknown, unknown>
 export type AnyRule = (call: AnyCall) => unknown
 
@@ -94,11 +93,6 @@ export interface FieldCall {
   readonly context: unknown
   /** Absent when a resolver is called outside GraphQL. */
   readonly info: GraphQLResolveInfo | undefined
-}
-
-/** What the adapters use of a cache, with the types of its loaders forgotten. */
-export interface AnyCache {
-  forRequest(context: unknown, options?: object): Promise<AnyLoaders>
 }
 
 /** The type of `mutations`, for rules that several servers share: `MutationRules<typeof cache, Context>`. */

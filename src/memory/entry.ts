@@ -31,10 +31,17 @@ export class Table {
   bytes = 0
   /** Names the memo that read it last. Reset whenever an entry is replaced or leaves. */
   mark = 0
+  private marks = 0
   /** The entries again, in no order. V8 cannot go through `ids` without first copying all its keys. */
   private list: Entry[] = []
 
   constructor(readonly loader: string) {}
+
+  /** Wraps before it outgrows V8's small integers. 0 is no memo's mark. */
+  newMark(): number {
+    this.marks = (this.marks % 0x3fffffff) + 1
+    return this.marks
+  }
 
   find(key: string, variant: string): Entry | undefined {
     const slot = this.ids.get(key)

@@ -9,7 +9,7 @@ import { reconsider } from './near-misses.js'
 type KeyOf = (id: unknown, what: string, fix: string) => string
 
 /**
- * Lines up what a source returned with the IDs that it was asked for. Each gets its value, a Failure, a Doubtful, or
+ * Lines up what a source returned with the IDs that it was asked for. Each gets its value, a Failure, a Sourced, or
  * `undefined` if it is missing. Throws INVALID_RESULT.
  */
 export function match(

@@ -96,7 +96,7 @@ export class Misses {
   private async lookUp(read: PendingRead, asks: readonly Ask[], isFirstRound: boolean): Promise<Ask[]> {
     const { clock, observers } = this.runtime
     const { loader } = read.batch.variant
-    const origin = { loader, now: clock.now(), asOf: read.asOf }
+    const copying = { loader, now: clock.now(), asOf: read.asOf }
     const slots = await this.leases.claim(read, asks)
     const now = clock.now()
     const pace = new Pace()
@@ -108,7 +108,7 @@ export class Misses {
       const slot = slots[index] as StoreSlot
       const isFresh = slot.entry !== undefined && slot.ticket === undefined
       const isWanted = isFresh || read.expiredValues !== undefined
-      const copy = slot.entry && isWanted ? this.copier.fromStore(origin, ask, slot.entry) : undefined
+      const copy = slot.entry && isWanted ? this.copier.fromStore(copying, ask, slot.entry) : undefined
       if (isFresh && copy && missAppliesTo(copy, ask.id)) this.resolve(read, ask, 'store', copy, now)
       else {
         ask.slot = slot
@@ -154,7 +154,7 @@ export class Misses {
     const { variant, mode } = read.batch
     const { loader } = variant
     const results = await this.sources.fetch(caller, asks)
-    const origin = { loader, now: clock.now(), asOf: read.startedAt }
+    const copying = { loader, now: clock.now(), asOf: read.startedAt }
     const pace = new Pace()
     const failed = new Map<Ask, Failure>()
     const fills: Fill<Ask>[] = []
@@ -162,7 +162,7 @@ export class Misses {
     for (let index = 0; index < asks.length; index++) {
       const ask = asks[index] as Ask
       const hasTicket = ask.slot?.ticket !== undefined
-      const fill = this.copier.fromSource(origin, ask, results[index], hasTicket)
+      const fill = this.copier.fromSource(copying, ask, results[index], hasTicket)
       if (fill instanceof Failure) {
         this.pending.remove(read, ask)
         if (fill.inputs) read.sendBackLate(ask, fill.inputs)
@@ -170,7 +170,7 @@ export class Misses {
         continue
       }
       this.staleIfError.noteSuccess(variant, ask.key)
-      this.resolve(read, ask, 'source', fill, origin.now)
+      this.resolve(read, ask, 'source', fill, copying.now)
       fills.push(fill)
       if (!hasTicket && read.isOvertaken(ask.key, fill.dependencies)) {
         observers.emit({ type: 'discard', loader: loader.name, count: 1 })

@@ -1,13 +1,14 @@
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { isJunk } from '../definition/ids.js'
 import type { Item } from '../definition/variant.js'
-import { Doubtful, FreshloaderError } from '../errors.js'
+import { FreshloaderError } from '../errors.js'
+import { NOT_CACHEABLE, Sourced } from '../fill/sourced.js'
 import { looseText, sameRowText } from '../ids/spellings.js'
 
 /**
  * Takes a second look at results whose keys the source may spell differently from the callers. A row answers another
- * spelling only if the two cannot be different rows. After any other near match the result is left doubtful, which
- * keeps it out of the cache, and the fault to report is returned.
+ * spelling only if the two cannot be different rows. After any other near match the result is not cacheable,
+ * and the fault to report is returned.
  */
 export function reconsider(
   loader: BoundLoader,
@@ -17,13 +18,15 @@ export function reconsider(
   isNumberColumn: boolean,
 ): FreshloaderError | undefined {
   const { groupBy, idType, name } = loader
+  const uncacheable = (at: number): Sourced =>
+    new Sourced(results[at] ?? (groupBy ? [] : null), NOT_CACHEABLE)
   const asked = new Set(items.map((item) => item.key))
   const unasked = [...found.keys()].filter((key) => !asked.has(key))
   // A list can lack some of its rows. Any other result is either there or missing.
   const open = [...items.keys()].filter((at) => results[at] === undefined || (groupBy && unasked.length > 0))
 
   if (unasked.some((key) => isJunk(key)) && results.includes(undefined)) {
-    for (const at of open) results[at] = new Doubtful(results[at])
+    for (const at of open) results[at] = uncacheable(at)
     const option = groupBy ? 'groupBy' : 'idOf'
     const message = `"${option}" made text such as "undefined" from a row, so misses were not cached. Select the field that it reads, or correct it.`
     return new FreshloaderError('INVALID_RESULT', message, { loader: name })
@@ -34,7 +37,7 @@ export function reconsider(
   const nearRows = new Map(
     [...asked, ...unasked].filter((key) => found.has(key)).map((key) => [looseText(key), key]),
   )
-  let isDoubtful = false
+  let hasNearMatch = false
   for (const at of open) {
     const { key } = items[at] as Item
     const answer = found.has(key) ? key : sameRows.get(sameRowText(key, isNumberColumn))
@@ -42,10 +45,10 @@ export function reconsider(
     if (answer !== undefined) results[at] = found.get(answer)
     if (near === undefined || near === answer || (answer !== undefined && (!groupBy || asked.has(near))))
       continue
-    results[at] = new Doubtful(results[at])
-    isDoubtful = true
+    results[at] = uncacheable(at)
+    hasNearMatch = true
   }
-  if (!isDoubtful) return unmatched(loader, results, unasked, found)
+  if (!hasNearMatch) return unmatched(loader, results, unasked, found)
   const message =
     'A fetch returned a row whose ID differs from one that was asked for only in case, accents, padding or notation. ' +
     `It was not taken for that ID, and the miss was not cached. If they are the same, set "idType" (such as 'integer' ` +

@@ -54,7 +54,7 @@ export class PendingRead implements Checkpoint {
 
   /** Answers one of the read's own asks, and those that joined it. */
   resolve(ask: Ask, from: 'store' | 'source', cached: Fill): void {
-    const { stale, outsideCause } = cached.inputs ?? {}
+    const { stale, outsideCause } = cached.terms ?? {}
     ask.answer(from, cached, stale)
     if (this.joinersOf(ask).size === 0) return
     this.sendBackLate(ask, cached)

@@ -1,8 +1,7 @@
 import { chunks, NONE } from '../collections.js'
-import { missAppliesTo } from '../definition/ids.js'
 import { readsMemory } from '../definition/read-mode.js'
-import { keptId, type Variant } from '../definition/variant.js'
-import { Doubtful, Failure } from '../errors.js'
+import { Failure } from '../errors.js'
+import { Sourced } from '../fill/sourced.js'
 import type { Guard } from '../invalidation/guard.js'
 import type { Entry } from '../memory/entry.js'
 import type { Answered, CacheEvent } from '../observe/observers.js'
@@ -10,7 +9,6 @@ import type { Runtime } from '../runtime.js'
 import type { Ask, Batch } from './batch.js'
 import type { Misses } from './misses.js'
 import type { Refresher } from './refresher.js'
-import type { RequestState } from './request-state.js'
 import type { Sources } from './sources.js'
 
 const NEVER_CACHED = {
@@ -22,13 +20,10 @@ const NEVER_CACHED = {
   missingIdTypes: 0,
 }
 
-/** Hears of each hit, in memory or in the store. */
-export interface HitSampler {
-  /** `always` is for an input of an audited value, which would otherwise be made again from the same stale entry. */
-  sample(variant: Variant, id: unknown, key: string, always?: boolean): void
-}
+/** The entry of memory that the batch's request may use for an ask. */
+type FromMemory = (ask: Ask, now: number) => Entry | undefined
 
-/** The start of the read path. It answers from memory, and hands the misses on. */
+/** The start of a batch's way. It looks in memory once more, and hands the misses on. */
 export class Reader {
   constructor(
     readonly runtime: Runtime,
@@ -36,52 +31,26 @@ export class Reader {
     private readonly misses: Misses,
     private readonly sources: Sources,
     readonly refresher: Refresher,
-    private readonly sampler: HitSampler | undefined,
   ) {}
 
-  /** The entry in memory that the request may use, if any. The caller has checked that its mode reads memory. */
-  fromMemory(
-    variant: Variant,
-    id: unknown,
-    key: string,
-    request: RequestState,
-    now: number,
-  ): Entry | undefined {
-    const entry = variant.loader.table.fresh(key, variant.key, now)
-    if (entry === undefined || !request.canUse(entry) || !missAppliesTo(entry, id)) return undefined
-    if (now >= entry.refreshAt) this.refresher.request(variant, { id: keptId(variant.loader, id, key), key })
-    return entry
-  }
-
-  countHit(variant: Variant, id: unknown, entry: Entry): void {
-    entry.use()
-    variant.loader.hits.add()
-    this.sampler?.sample(variant, id, entry.key)
-  }
-
   /** Gives each ask of a batch its answer. Never rejects. */
-  async read(batch: Batch, asks: readonly Ask[]): Promise<void> {
+  async read(batch: Batch, asks: readonly Ask[], fromMemory: FromMemory): Promise<void> {
     const start = this.runtime.clock.now()
     batch.position = this.guard.position
     // An ask comes back unanswered if it joined a read that then proved too old for it.
     for (let open = asks; open.length > 0; open = open.filter((ask) => ask.from === undefined)) {
       const back = batch.expect(open.length)
-      if (batch.variant.loader.shared) this.readShared(batch, open, open === asks)
+      if (batch.variant.loader.shared) this.readShared(batch, open, open === asks, fromMemory)
       else this.readUnshared(batch, open)
       await back
     }
     batch.isDone = true
     this.refreshAged(batch, asks)
-    const { isAudit } = batch.request
-    if (this.sampler && batch.variant.loader.shared) {
-      for (const { from, id, key } of asks)
-        if (from === 'store' || isAudit) this.sampler.sample(batch.variant, id, key, isAudit)
-    }
     this.announce(batch, asks, this.runtime.clock.now() - start)
   }
 
-  private readShared(batch: Batch, asks: readonly Ask[], isFirstTry: boolean): void {
-    const { variant, request } = batch
+  private readShared(batch: Batch, asks: readonly Ask[], isFirstTry: boolean, fromMemory: FromMemory): void {
+    const { variant } = batch
     const { clock, observers } = this.runtime
     const loader = variant.loader.name
     let misses = asks
@@ -89,12 +58,13 @@ export class Reader {
       // Memory is asked again, because another request may have filled it since the call.
       const now = clock.now()
       misses = asks.filter((ask) => {
-        const entry = this.fromMemory(variant, ask.id, ask.key, request, now)
+        const entry = fromMemory(ask, now)
         if (!entry) {
           ask.missingIdTypes = variant.loader.table.find(ask.key, variant.key)?.missingIdTypes ?? 0
           return true
         }
-        this.countHit(variant, ask.id, entry)
+        entry.use()
+        variant.loader.hits.add()
         ask.answer('memory', entry)
         return false
       })
@@ -115,7 +85,7 @@ export class Reader {
           const value = results[index]
           if (value instanceof Failure) ask.fail(value)
           else
-            ask.answer('source', { value: value instanceof Doubtful ? value.value : value, ...NEVER_CACHED })
+            ask.answer('source', { value: value instanceof Sourced ? value.value : value, ...NEVER_CACHED })
         }
       })
     }
@@ -143,6 +113,6 @@ export class Reader {
     const size = asks.length
     const event: CacheEvent = { type: 'batch', loader, size, joined, fetches, answered, duration }
     observers.emit(event)
-    if (request.listener) observers.tell(request.listener, event)
+    request.observer.onBatch(variant, asks, event)
   }
 }

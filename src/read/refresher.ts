@@ -1,11 +1,12 @@
 import { obtain } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
-import { type Item, nameOf, type Variant } from '../definition/variant.js'
+import { type Item, keptId, nameOf, type Variant } from '../definition/variant.js'
 import { ownText } from '../ids/keys.js'
 import type { Runtime } from '../runtime.js'
 import { detached } from '../time.js'
 import { Ask, Batch } from './batch.js'
 import type { Misses } from './misses.js'
+import type { Read, ReadObserver } from './observer.js'
 import { RecentNotes } from './recent-notes.js'
 import { RequestState } from './request-state.js'
 import type { StaleIfError } from './stale-if-error.js'
@@ -28,7 +29,7 @@ interface Warm {
 }
 
 /** Gathers the background refreshes of all requests into batches, and runs a few at a time. */
-export class Refresher {
+export class Refresher implements ReadObserver {
   /** Entries that are buffered, ready or running. */
   private readonly queued = new Set<string>()
   private readonly buffers = new Map<string, Buffered>()
@@ -60,10 +61,17 @@ export class Refresher {
     if (buffer.asks.push(new Ask(id, key, buffer.batch)) >= refresh.batchSize) this.release(buffer)
   }
 
-  /** Notes the read of an entry whose loader has `keepWarmFor`. */
-  keepWarm(variant: Variant, { id, key }: Item): void {
+  /** It observes requests only if a loader has `keepWarmFor`. */
+  onRead({ variant, mode, id: given, key, from }: Read): void {
     const { clock, shutdown } = this.runtime
-    if (shutdown.isClosed) return
+    if (
+      !variant.loader.refresh?.keepWarmFor ||
+      from === 'memo' ||
+      mode === 'source-only' ||
+      shutdown.isClosed
+    )
+      return
+    const id = keptId(variant.loader, given, key)
     const item = { id: typeof id === 'string' ? ownText(id) : id, key: ownText(key) }
     const entries = obtain(this.warm, variant.loader, () => new RecentNotes<Warm>())
     if (entries.byName.size === 0) this.warmUpLater(variant.loader, entries)

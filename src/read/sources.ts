@@ -1,7 +1,8 @@
 import { isThenable } from '../collections.js'
 import type { SourceFunction } from '../definition/loader-settings.js'
 import type { Item } from '../definition/variant.js'
-import { closedError, Doubtful, Failure, FreshloaderError } from '../errors.js'
+import { closedError, Failure, FreshloaderError } from '../errors.js'
+import { Sourced } from '../fill/sourced.js'
 import type { Runtime } from '../runtime.js'
 import type { Batch } from './batch.js'
 import { match } from './match.js'
@@ -13,17 +14,9 @@ export class Sources {
   /** How many requests those fetches belong to. */
   private requests = 0
 
-  constructor(
-    private readonly runtime: Runtime,
-    /** The source of every derived loader. It goes through the whole read path again, with the inner loaders. */
-    private readonly derive: (
-      batch: Batch,
-      ids: readonly unknown[],
-      info: { signal: AbortSignal },
-    ) => unknown,
-  ) {}
+  constructor(private readonly runtime: Runtime) {}
 
-  /** Fetches on the batch's behalf. Each item gets its value, a Doubtful or a Failure. Never rejects. */
+  /** Fetches on the batch's behalf. Each item gets its value, a Sourced or a Failure. Never rejects. */
   fetch(batch: Batch, items: readonly Item[]): Promise<unknown[]> {
     const { shared, positional, groupBy, ids } = batch.variant.loader
     const distinct = new Map<string, Item>()
@@ -53,10 +46,7 @@ export class Sources {
         if (isValue(more[index]) || results[at] === undefined) results[at] = more[index]
       }
     }
-    const orMissing = (result: unknown): unknown => result ?? (groupBy ? [] : null)
-    return results.map((result) =>
-      result instanceof Doubtful ? new Doubtful(orMissing(result.value)) : orMissing(result),
-    )
+    return results.map((result) => result ?? (groupBy ? [] : null))
   }
 
   private async ask(source: SourceFunction, batch: Batch, items: readonly Item[]): Promise<unknown[]> {
@@ -66,7 +56,7 @@ export class Sources {
       new Array(items.length).fill(new Failure(reason, of))
     if (shutdown.isClosed) return failAll(closedError(loader.name))
     // A derived loader only waits for other fetches, and must not take the room that they need.
-    const request = loader.derive ? undefined : (batch.request.outer ?? batch.request)
+    const request = loader.derive ? undefined : (batch.request.outer?.request ?? batch.request)
     if (request && !this.hasRoomFor(request)) {
       const message = `${this.inFlight} fetches are in flight. Find out why the source is slow, or raise limits.maxFetches.`
       return failAll(new FreshloaderError('LIMIT_EXCEEDED', message, { loader: loader.name }), 'request')
@@ -119,7 +109,7 @@ export class Sources {
     }
     return new Promise((resolve, reject) => {
       const ids = items.map((item) => item.id)
-      const arrived = Promise.resolve(loader.derive ? this.derive(batch, ids, info) : source(ids, info))
+      const arrived = Promise.resolve(source(ids, info, batch))
       const abort = (error: FreshloaderError): void => {
         reject(error)
         controller.abort(error)
@@ -145,7 +135,7 @@ export class Sources {
 }
 
 function isValue(result: unknown): boolean {
-  return result !== undefined && !(result instanceof Failure) && !(result instanceof Doubtful)
+  return result !== undefined && !(result instanceof Failure) && !(result instanceof Sourced)
 }
 
 /** DataLoader lets a batch function return a promise for each ID. */

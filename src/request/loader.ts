@@ -1,17 +1,18 @@
 import DataLoader from 'dataloader'
 import { isThenable, obtain } from '../collections.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
+import { missAppliesTo } from '../definition/ids.js'
 import { type ReadMode, readsMemory } from '../definition/read-mode.js'
 import type { StaleInfo } from '../definition/request-types.js'
 import { type Args, argsOf, EMPTY_ARGS, keptId, type Variant, variantOf } from '../definition/variant.js'
 import { FreshloaderError, isError, kindOf } from '../errors.js'
 import type { Entry } from '../memory/entry.js'
 import { Ask, Batch } from '../read/batch.js'
+import type { Known, Read } from '../read/observer.js'
 import type { Reader } from '../read/reader.js'
 import type { RequestState } from '../read/request-state.js'
 import { Template } from '../values/template.js'
-import { type Given, idOfHit } from './given.js'
-import { type Known, Memo } from './memo.js'
+import { Memo } from './memo.js'
 import { handled, resultOf, Tick } from './tick.js'
 
 /** Reading the clock costs as much as the rest of a hit, so a few hits in one tick share a reading. */
@@ -33,36 +34,137 @@ export class RequestLoader {
   private cleared: Set<string> | undefined
   /** By read mode. Only cleared keys have another mode than the request's. */
   private readonly ticks: Partial<Record<ReadMode, Tick>> = {}
-  private watcher: ((given: Given) => void) | undefined
-  /** Whether there is a watcher or a listener, so that a plain hit makes one check for both. */
-  private isObserved: boolean
   private now = 0
   private nowGoodFor = 0
   private nowTaken = 0
 
   constructor(
     private readonly reader: Reader,
-    private readonly loader: BoundLoader,
-    private readonly request: RequestState,
+    readonly loader: BoundLoader,
+    readonly request: RequestState,
   ) {
     this.name = loader.displayName
     this.memo = new Memo(loader, reader.guard, request.outer !== undefined)
-    this.isObserved = request.listener !== undefined
   }
+
+  // A hit, from top to bottom.
 
   get(id: unknown, args?: unknown): unknown {
     return this.with(args).getOne(id)
   }
 
+  load(id: unknown, args?: unknown, list?: unknown): Promise<unknown> {
+    // `ids.map(loader.load, loader)` passes an index and the list, which DataLoader ignores.
+    return this.with(Array.isArray(list) ? undefined : args).loadOne(id)
+  }
+
+  private getOne(id: unknown): unknown {
+    const key = this.keyOf(id)
+    const known = this.copyIfNeeded(this.findCached(id, key))
+    if (known === undefined) return this.ask(id, key)
+    if (known.value !== null && known.value !== undefined) return known.value
+    // A null that fails a non-null list at once makes graphql-js abandon the promises of the items before it.
+    // To prevent that, a null comes as a promise while a batch is open, and any other promise opens a batch.
+    if (this.request.openBatches > 0) return Promise.resolve(resultOf(known))
+    return known.value === null ? null : this.currentTick().promiseOf(known)
+  }
+
+  private loadOne(id: unknown): Promise<unknown> {
+    const key = this.keyOf(id)
+    const known = this.copyIfNeeded(this.findCached(id, key))
+    return known === undefined ? this.ask(id, key) : this.currentTick().promiseOf(known)
+  }
+
+  private keyOf(id: unknown): string {
+    const { loader } = this
+    const isLong = typeof id === 'string' && id.length >= LONG_ID && !loader.cacheKeyFn
+    return (isLong && loader.table.literalKey(id)) || loader.keyOf(id)
+  }
+
+  private findCached(id: unknown, key: string): Known | undefined {
+    const { memo } = this
+    const remembered = memo.peek(key)
+    if (remembered !== undefined) return this.recordRead(id, key, remembered, 'memo')
+    if (!this.inMemory || this.cleared?.has(key)) return undefined
+    const entry = this.fromMemory(id, key, this.time())
+    // An entry that this request has read stays its answer, even if it has expired since.
+    if (entry === undefined) return this.recordRead(id, key, memo.get(key), 'memo')
+    if (!memo.addHit(entry)) return this.recordRead(id, key, entry, 'memo')
+    entry.use()
+    this.loader.hits.add()
+    return this.recordRead(id, key, entry, 'memory')
+  }
+
+  /** The entry that this request may use, if any. */
+  private fromMemory(id: unknown, key: string, now: number): Entry | undefined {
+    const variant = this.variant as Variant
+    const entry = this.loader.table.fresh(key, variant.key, now)
+    if (entry === undefined || !this.request.canUse(entry) || !missAppliesTo(entry, id)) return undefined
+    if (now >= entry.refreshAt)
+      this.reader.refresher.request(variant, { id: keptId(this.loader, id, key), key })
+    return entry
+  }
+
+  private time(): number {
+    const tick = this.loader.hits.tickNumber()
+    if (this.nowTaken !== tick || this.nowGoodFor-- === 0) {
+      this.now = this.reader.runtime.clock.now()
+      this.nowTaken = tick
+      this.nowGoodFor = HITS_PER_READING
+    }
+    return this.now
+  }
+
+  private recordRead(
+    id: unknown,
+    key: string,
+    known: Known | undefined,
+    from: Read['from'],
+  ): Known | undefined {
+    const { observer } = this.request
+    if (observer.isActive && known) observer.onRead(this.describe(id, key, known, from))
+    return known
+  }
+
+  copyIfNeeded<Found extends Known | undefined>(known: Found): Found | Known {
+    return known?.value instanceof Template ? this.memo.build(known.value) : known
+  }
+
+  // A miss.
+
+  private ask(id: unknown, key: string): Promise<unknown> {
+    const kept = keptId(this.loader, id, key)
+    const tick = this.currentTick(this.cleared?.has(key) ? 'source-only' : undefined)
+    const known = this.memo.all()
+    const ask = new Ask(kept, key, tick.batch, this.memo.checkpoint)
+    known.set(key, ask)
+    const promise = tick.add(ask)
+    this.recordRead(id, key, ask, 'batch')
+    return promise
+  }
+
+  private currentTick(mode = this.request.mode): Tick {
+    const { ticks } = this
+    ticks[mode] ??= new Tick(
+      new Batch(this.variant as Variant, this.request, 'awaited', mode),
+      this.memo,
+      (batch, asks) => {
+        ticks[mode] = undefined
+        return asks.length > 0
+          ? this.reader.read(batch, asks, (ask, now) => this.fromMemory(ask.id, ask.key, now))
+          : undefined
+      },
+    )
+    this.request.observer.onWait(ticks[mode])
+    return ticks[mode]
+  }
+
+  // The rest of a loader's methods.
+
   getMany(ids: ArrayLike<unknown>, args?: unknown): unknown {
     const variant = this.with(args)
     const results = this.listOf(ids).map((id) => variant.getOne(id))
     return results.some((result) => result instanceof Promise) ? withErrors(results) : results
-  }
-
-  load(id: unknown, args?: unknown, list?: unknown): Promise<unknown> {
-    // `ids.map(loader.load, loader)` passes an index and the list, which DataLoader ignores.
-    return this.with(Array.isArray(list) ? undefined : args).loadOne(id)
   }
 
   loadMany(ids: ArrayLike<unknown>, args?: unknown): Promise<unknown[]> {
@@ -111,135 +213,28 @@ export class RequestLoader {
     return this.variant?.args !== EMPTY_ARGS.value
   }
 
-  /** For mutations: tells of each value that any variant has given, and of each that it gives from now on. */
-  watch(watcher: (given: Given) => void): void {
-    for (const variant of this.family()) {
-      variant.watcher = watcher
-      variant.isObserved = true
-      for (const [key, known] of variant.memo.all()) {
-        if (known instanceof Ask) variant.tellWatcher(known.id, known)
-        else if (known.cached)
-          variant.tellWatcher(idOfHit(this.loader, key, variant.own(known)?.value), known)
+  /** What any variant has read so far, for an observer that comes late. Of a hit, only the key is left. */
+  *pastReads(): Iterable<Read> {
+    for (const one of this.family()) {
+      for (const [key, known] of one.memo.all()) {
+        if (known instanceof Ask) yield one.describe(known.id, key, known, 'batch')
+        else if (known.cached) yield one.describe(undefined, key, known, 'memory')
       }
     }
   }
 
-  private tellWatcher(id: unknown, known: Known): void {
-    const tell = (value: unknown): void => {
-      const isBuilt = (known.cached ?? known).value instanceof Template
-      this.watcher?.({ loader: this.loader, reader: this, id, value, isBuilt })
+  private describe(id: unknown, key: string, known: Known, from: Read['from']): Read {
+    const position = known.checkpoint?.position ?? this.reader.guard.position
+    return {
+      variant: this.variant as Variant,
+      mode: this.request.mode,
+      id,
+      key,
+      known,
+      from,
+      position,
+      reader: this,
     }
-    if (known.value === undefined) known.promise?.then(tell, () => {})
-    else tell(this.own(known)?.value)
-  }
-
-  private getOne(id: unknown): unknown {
-    const key = this.keyOf(id)
-    const known = this.own(this.noted(id, key, this.recall(id, key)))
-    if (known === undefined) return this.ask(id, key)
-    if (known.value !== null && known.value !== undefined) return known.value
-    // A null that fails a non-null list at once makes graphql-js abandon the promises of the items before it.
-    // To prevent that, a null comes as a promise while a batch is open, and any other promise opens a batch.
-    if (this.request.openBatches > 0) return Promise.resolve(resultOf(known))
-    return known.value === null ? null : this.currentTick().promiseOf(known)
-  }
-
-  private loadOne(id: unknown): Promise<unknown> {
-    const key = this.keyOf(id)
-    const known = this.own(this.noted(id, key, this.recall(id, key)))
-    return known === undefined ? this.ask(id, key) : this.currentTick().promiseOf(known)
-  }
-
-  private keyOf(id: unknown): string {
-    const { loader } = this
-    const isLong = typeof id === 'string' && id.length >= LONG_ID && !loader.cacheKeyFn
-    return (isLong && loader.table.literalKey(id)) || loader.keyOf(id)
-  }
-
-  private noted(id: unknown, key: string, known: Known | undefined): Known | undefined {
-    if (known !== undefined) this.request.reads?.add(this.variant as Variant, id, key, known)
-    return known
-  }
-
-  private own(known: Known | undefined): Known | undefined {
-    return known?.value instanceof Template ? this.build(known.value) : known
-  }
-
-  /** A failure is a promise, so that the other IDs of a list are still answered. */
-  private build(template: Template): Known {
-    try {
-      return { value: this.memo.own(template) }
-    } catch (thrown) {
-      return { promise: handled(Promise.reject(thrown)) }
-    }
-  }
-
-  /** The hit path: what the memo or memory has for the ID. */
-  private recall(id: unknown, key: string): Known | undefined {
-    const { loader, request, reader, memo } = this
-    const known = memo.peek(key)
-    if (known !== undefined) return known
-    const variant = this.variant as Variant
-    if (loader.refresh?.keepWarmFor && request.mode !== 'source-only') {
-      reader.refresher.keepWarm(variant, { id: keptId(loader, id, key), key })
-    }
-    if (!this.inMemory || this.cleared?.has(key)) return undefined
-    const entry = reader.fromMemory(variant, id, key, request, this.time())
-    // An entry that this request has read stays its answer, even if it has expired since.
-    if (entry === undefined) return memo.get(key)
-    if (!memo.addHit(entry)) return entry
-    reader.countHit(variant, id, entry)
-    if (this.isObserved) this.observeHit(id, entry)
-    return entry
-  }
-
-  private observeHit(id: unknown, entry: Entry): void {
-    const { loader, request, reader } = this
-    if (this.watcher) this.tellWatcher(keptId(loader, id, entry.key), entry)
-    if (!request.listener) return
-    reader.runtime.observers.tell(request.listener, {
-      type: 'hit',
-      loader: loader.name,
-      level: 'memory',
-      count: 1,
-    })
-  }
-
-  private time(): number {
-    const tick = this.loader.hits.tickNumber()
-    if (this.nowTaken !== tick || this.nowGoodFor-- === 0) {
-      this.now = this.reader.runtime.clock.now()
-      this.nowTaken = tick
-      this.nowGoodFor = HITS_PER_READING
-    }
-    return this.now
-  }
-
-  /** The start of a miss. */
-  private ask(id: unknown, key: string): Promise<unknown> {
-    const kept = keptId(this.loader, id, key)
-    const tick = this.currentTick(this.cleared?.has(key) ? 'source-only' : undefined)
-    const known = this.memo.all()
-    const ask = new Ask(kept, key, tick.batch, this.memo.checkpoint)
-    known.set(key, ask)
-    this.noted(id, key, ask)
-    const promise = tick.add(ask)
-    if (this.watcher) this.tellWatcher(kept, ask)
-    return promise
-  }
-
-  private currentTick(mode = this.request.mode): Tick {
-    const { ticks } = this
-    ticks[mode] ??= new Tick(
-      new Batch(this.variant as Variant, this.request, 'awaited', mode),
-      this.memo,
-      (batch, asks) => {
-        ticks[mode] = undefined
-        return asks.length > 0 ? this.reader.read(batch, asks) : undefined
-      },
-    )
-    this.request.reads?.waitFor(ticks[mode])
-    return ticks[mode]
   }
 
   /** The loader for these arguments. */
@@ -258,22 +253,20 @@ export class RequestLoader {
 
   private child(args: Args): RequestLoader {
     this.variants ??= new Map()
-    return obtain(this.variants, args.text, () => {
-      const child = new RequestLoader(this.reader, this.loader, this.request).bind(args, this.cleared)
-      if (this.watcher) child.watch(this.watcher)
-      return child
-    })
+    return obtain(this.variants, args.text, () =>
+      new RequestLoader(this.reader, this.loader, this.request).bind(args, this.cleared),
+    )
   }
 
   private bind(args: Args, cleared = this.cleared): this {
     this.cleared = cleared
     const { loader, request } = this
     try {
-      const scope = loader.scope && (request.scope ?? loader.scope(request.context ?? {}))
+      const scope = loader.scope && (request.outer?.scope ?? loader.scope(request.context ?? {}))
       this.variant = variantOf(loader, args, scope)
     } catch (thrown) {
       // A resolver may catch it, and its answer then holds for this viewer alone.
-      request.reads?.distrust('failed read')
+      request.observer.onUncacheable()
       throw thrown
     }
     this.inMemory = readsMemory(loader, request.mode)

@@ -3,16 +3,11 @@ import { plainKeys } from '../ids/spellings.js'
 import { idSubject } from '../ids/subjects.js'
 import type { Checkpoint, Guard } from '../invalidation/guard.js'
 import type { Entry } from '../memory/entry.js'
-import type { Ask } from '../read/batch.js'
+import type { Known } from '../read/observer.js'
 import type { Template } from '../values/template.js'
-
-/** What a request knows of one ID: an ask, a memory hit or a primed value. */
-export type Known = Partial<
-  Pick<Ask, 'value' | 'promise' | 'cached' | 'stale' | 'checkpoint' | 'isForgotten' | 'batch'>
->
+import { handled } from './tick.js'
 
 const MAX_UNINDEXED = 4096
-let marks = 0
 
 /**
  * What one request knows of one variant, so that it gets the same answer each time it asks. `invalidate` does not
@@ -29,7 +24,7 @@ export class Memo {
   private hits: Entry[] = []
   private built: WeakMap<Template, unknown> | undefined
   /** Left on the table and on the listed entries, to tell a repeat from a new hit. */
-  private mark = nextMark()
+  private mark: number
 
   constructor(
     private readonly loader: BoundLoader,
@@ -38,6 +33,7 @@ export class Memo {
     private readonly leavesTemplates: boolean,
   ) {
     this.checkpoint = { position: guard.position, isLocal: true }
+    this.mark = loader.table.newMark()
   }
 
   /** What the request knows of the key. It may leave out a hit that memory still has. */
@@ -57,6 +53,15 @@ export class Memo {
     this.built ??= new WeakMap()
     if (!this.built.has(template)) this.built.set(template, template.build())
     return this.built.get(template)
+  }
+
+  /** The same for a hit. A failure is a promise, so that the other IDs of a list are still answered. */
+  build(template: Template): Known {
+    try {
+      return { value: this.own(template) }
+    } catch (thrown) {
+      return { promise: handled(Promise.reject(thrown)) }
+    }
   }
 
   delete(key: string): void {
@@ -85,7 +90,7 @@ export class Memo {
       for (const entry of this.hits)
         this.known.set(entry.key, { value: entry.value, cached: entry, checkpoint })
       this.hits = []
-      this.mark = nextMark()
+      this.mark = this.loader.table.newMark()
     }
     if (checkpoint.position < guard.localPosition)
       this.checkpoint = { position: guard.position, isLocal: true }
@@ -109,10 +114,4 @@ export class Memo {
     if (dependsOn || tags || derive || (shared && batch?.isDone === false)) return 'unknown'
     return plainKeys(key).map((other) => idSubject(subject, other))
   }
-}
-
-/** Wraps before it outgrows V8's small integers. 0 is no memo's mark. */
-function nextMark(): number {
-  marks = (marks % 0x3fffffff) + 1
-  return marks
 }

@@ -1,6 +1,7 @@
 import type { Ask, Batch } from '../read/batch.js'
+import type { Known } from '../read/observer.js'
 import { Template } from '../values/template.js'
-import type { Known, Memo } from './memo.js'
+import type { Memo } from './memo.js'
 
 const resolved = Promise.resolve()
 

@@ -4,7 +4,7 @@ import type { Cache, InvalidateOptions } from '../../cache/types.js'
 import { callback } from '../../definition/check.js'
 import { checkInvalidateOptions } from '../../definition/invalidate-options.js'
 import type { Definitions } from '../../definition/loader-types.js'
-import type { AnyCache, AnyRule, FieldCall, MutationRule } from '../types.js'
+import type { AnyRule, FieldCall, MutationRule } from '../types.js'
 import { runMutation } from './run.js'
 
 /**
@@ -22,13 +22,13 @@ export function invalidating<Defined extends Definitions, Source, Args, Context,
   ) => Result | PromiseLike<Result>,
   options?: InvalidateOptions,
 ): (source: Source, args: Args, context: Context, info: GraphQLResolveInfo) => Promise<Result> {
-  internalsOf(cache)
+  const internals = internalsOf(cache)
   const checked = callback<AnyRule>()(rule, { path: 'the rule of invalidating' })
   callback()(resolver, { path: 'the resolver of invalidating' })
   const settings = checkInvalidateOptions(options, { path: 'invalidating options' })
   return function (this: unknown, source, args, context, info) {
     const call = { args, context, info: info?.path && info } as FieldCall
     const resolve = (): unknown => resolver.call(this, source, args, context, info)
-    return runMutation(cache as AnyCache, checked, settings, call, resolve) as Promise<Result>
+    return runMutation(internals, checked, settings, call, resolve) as Promise<Result>
   }
 }

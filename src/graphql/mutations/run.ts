@@ -1,8 +1,8 @@
-import { internalsOf, stateOn } from '../../cache/internals.js'
+import { type Internals, stateOn } from '../../cache/internals.js'
 import { isError, quote } from '../../errors.js'
 import type { Listener } from '../../observe/observers.js'
 import { HeldEvents } from '../pubsub/held-events.js'
-import type { AnyCache, AnyRule, FieldCall } from '../types.js'
+import type { AnyRule, FieldCall } from '../types.js'
 import { settled } from './by-type/promises.js'
 import { ResultWalk } from './by-type/walk.js'
 import { Changed } from './changed.js'
@@ -22,29 +22,24 @@ interface MutationOptions {
 
 /** Runs a mutation's resolver and invalidates what it changed. Only the resolver's own fault reaches the client. */
 export async function runMutation(
-  cache: AnyCache,
+  internals: Internals,
   rule: AnyRule | undefined,
   options: MutationOptions,
   call: FieldCall,
   resolve: () => unknown,
 ): Promise<unknown> {
-  const watch = LoadedRows.of(internalsOf(cache)).watch(call.context)
-  try {
-    return await runWatched(cache, rule, options, call, resolve, watch)
-  } finally {
-    watch.end()
-  }
+  const { loadedBy, end } = LoadedRows.of(internals).watch(call.context)
+  return runWatched(internals, rule, options, call, resolve, loadedBy).finally(end)
 }
 
 async function runWatched(
-  cache: AnyCache,
+  internals: Internals,
   rule: AnyRule | undefined,
   { repeatAfter, listener }: MutationOptions,
   { args, context, info }: FieldCall,
   resolve: () => unknown,
-  { loadedBy }: Watch,
+  loadedBy: Watch['loadedBy'],
 ): Promise<unknown> {
-  const internals = internalsOf(cache)
   const changes = new Changed(internals, repeatAfter)
   let walk = info && new ResultWalk(internals, { args, context, info }, changes, loadedBy)
   const { follower } = internals.coherence
@@ -71,7 +66,7 @@ async function runWatched(
       walked.set(info.path, { repeatAfter, walk })
       await walk.run(result)
     }
-    reload = new Reload(cache, result, loadedBy, context, walk)
+    reload = new Reload(internals, result, loadedBy, context, walk)
   }
   const isFailure = (value: unknown): boolean =>
     isError(value) || walk?.errorResults.get(value) === 'error' || holdsOnlyErrors(value)

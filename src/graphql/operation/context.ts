@@ -1,14 +1,31 @@
-import { internalsOf, stateOn } from '../../cache/internals.js'
+import type { Internals } from '../../cache/internals.js'
 import { ordinary } from '../../collections.js'
 import { expecting, optional } from '../../definition/check.js'
 import { FreshloaderError, kindOf, quote } from '../../errors.js'
-import type { AnyCache, AnyLoaders } from '../types.js'
-import { HOOKS } from './hook-schema.js'
+import type { ReadSet } from '../../request/read-set.js'
 import { loadersByTick } from './live-loaders.js'
-import { type Bag, hasPrivateFields, overlay, shallowCopy } from './overlay.js'
+import type { Operation } from './operation.js'
+import { hasPrivateFields, overlay, shallowCopy } from './overlay.js'
 
-/** Where a context says which of its properties has the loaders. Shared by the ES and the CommonJS build. */
-const CONTEXT_KEY = Symbol.for('freshloader.contextKey')
+export type Bag = Record<PropertyKey, unknown>
+
+/** Our only mark on a context. In the global registry, because the ES and the CommonJS build may both be loaded. */
+const SEAT = Symbol.for('freshloader.context')
+
+/** What a context says of its loaders. It is replaced and never changed, because servers copy contexts. */
+interface Seat {
+  /** What we have put on the context, and the application's own loaders that this replaced. */
+  readonly shown: object
+  readonly theirs: object | undefined
+  /** The schema holds no operation, so servers and caches can share it. Its resolvers find theirs here. */
+  readonly operation: Operation | undefined
+  /** The reads of the loaders that `apolloContext` gave, which plugins that are listed earlier still see. */
+  readonly earlyReads: ReadSet | undefined
+}
+
+export function seatOf(context: unknown): Seat | undefined {
+  return Object(context)[SEAT]
+}
 
 export const checkContextKey = optional(
   expecting<string>(
@@ -18,36 +35,31 @@ export const checkContextKey = optional(
   'loaders',
 )
 
-/** The loaders that resolvers find on this context now, under whichever name. */
-export function loadersOf(context: unknown): Partial<AnyLoaders> | undefined {
-  const holder = Object(context)
-  return holder[holder[CONTEXT_KEY] ?? 'loaders']
-}
-
 /** The property of a context that has the loaders. What the application keeps there stays beside them. */
 export class LoadersSlot {
-  /** For each object that we have put on a context, the application's own loaders that it replaced, if any. */
-  private readonly replaced: WeakMap<object, object | undefined>
-
   constructor(
-    private readonly cache: AnyCache,
+    private readonly internals: Internals,
     private readonly key: string,
-  ) {
-    this.replaced = stateOn(internalsOf(cache), 'replaced loaders', () => new WeakMap())
-  }
+  ) {}
 
   /** What a resolver added to our loaders is not kept for the next event, as it may remember the last one. */
-  put(context: Bag, loaders: AnyLoaders, when: 'operation' | 'event' = 'operation'): void {
-    const { replaced } = this
+  put(
+    context: Bag,
+    loaders: object,
+    { operation, earlyReads }: Partial<Seat> = {},
+    when: 'operation' | 'event' = 'operation',
+  ): void {
+    const { loaders: ours } = this.internals
     const held = context[this.key]
+    const seat = seatOf(context)
     const theirs =
-      replaced.has(held as object) && when === 'event' ? replaced.get(held as object) : this.theirsIn(held)
-    const { loaders: ours } = internalsOf(this.cache)
+      !seat || seat.shown !== held
+        ? this.theirsIn(held)
+        : (seat.theirs ?? (when === 'event' ? undefined : addedTo(seat.shown, ours)))
     const shown = theirs ? overlay(theirs, loaders, (name) => ours.has(name as string)) : loaders
-    replaced.set(shown, theirs)
     // A class may have only a getter for it.
     if (!Reflect.set(context, this.key, shown)) Object.defineProperty(context, this.key, ordinary(shown))
-    context[CONTEXT_KEY] = this.key
+    context[SEAT] = { shown, theirs, operation, earlyReads: earlyReads ?? seat?.earlyReads } satisfies Seat
   }
 
   /** A context for one operation, from one that may serve many. */
@@ -55,10 +67,10 @@ export class LoadersSlot {
     if (!hasPrivateFields(context)) return shallowCopy(context)
     // It cannot be copied. Its own methods see no operation, so they get loaders that are fresh for all of them.
     const shared = context as Bag
-    const open = (): Promise<AnyLoaders> => this.cache.forRequest(shared, { maxStaleness: 0 })
-    if (Object.isExtensible(shared)) this.put(shared, loadersByTick(this.cache, open))
-    const own: Bag = { [this.key]: shared[this.key] }
-    return overlay(shared, own, (name) => name === this.key || name === CONTEXT_KEY || name === HOOKS)
+    const open = (): Promise<object> => this.internals.requests.forRequest(shared, { maxStaleness: 0 })
+    if (Object.isExtensible(shared)) this.put(shared, loadersByTick(this.internals, open))
+    const own: Bag = { [this.key]: shared[this.key], [SEAT]: shared[SEAT] }
+    return overlay(shared, own, (name) => name === this.key || name === SEAT)
   }
 
   private theirsIn(held: unknown): object | undefined {
@@ -67,9 +79,7 @@ export class LoadersSlot {
       this.reportClash(`The context's ${quote(this.key)} is ${kindOf(held)}, and loaders replace it.`)
       return undefined
     }
-    const { loaders } = internalsOf(this.cache)
-    if (this.replaced.has(held)) return this.replaced.get(held) ?? addedTo(held, loaders)
-    for (const name of loaders.keys()) {
+    for (const name of this.internals.loaders.keys()) {
       // The application may have called forRequest itself.
       if (!(name in held) || name in Object.prototype || Object(Reflect.get(held, name)).staleInfo) continue
       this.reportClash(
@@ -82,7 +92,7 @@ export class LoadersSlot {
 
   private reportClash(problem: string, loader?: string): void {
     const message = `${problem} Remove or rename yours, or set contextKey.`
-    internalsOf(this.cache).observers.reportOnce(new FreshloaderError('INVALID_OPTION', message, { loader }))
+    this.internals.observers.reportOnce(new FreshloaderError('INVALID_OPTION', message, { loader }))
   }
 }
 

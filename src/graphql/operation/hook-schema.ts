@@ -1,29 +1,14 @@
-import {
-  defaultFieldResolver,
-  type ExecutionArgs,
-  type GraphQLFieldResolver,
-  type GraphQLSchema,
-} from 'graphql'
+import { defaultFieldResolver, type GraphQLFieldResolver, type GraphQLSchema } from 'graphql'
 import { invalid, suggest } from '../../definition/check.js'
 import { type FreshloaderError, quote } from '../../errors.js'
 import { isAsyncIterable } from '../../feeds/event-source.js'
 import type { FieldCall } from '../types.js'
+import { seatOf } from './context.js'
+import type { Operation } from './operation.js'
 
 type Resolver = GraphQLFieldResolver<unknown, unknown>
 
-/** What an operation does around the root fields of its schema. */
-export interface FieldHooks {
-  /** The server's resolvers for fields that have none. */
-  readonly engine: Pick<ExecutionArgs, 'fieldResolver' | 'subscribeFieldResolver'>
-  /** The paths of the fields that it has run. Other code may wrap or copy a schema, and so put one wrapper inside another. */
-  claimed: WeakSet<object> | undefined
-  mutate(field: string, call: FieldCall, resolve: () => unknown): Promise<unknown>
-  follow(events: AsyncIterable<unknown>, context: unknown): AsyncIterable<unknown>
-}
-
 // In the global registry, because the ES and the CommonJS build may both be loaded.
-/** Where a context keeps its hooks. The schema holds none, so servers and caches can share it. */
-export const HOOKS = Symbol.for('freshloader.hooks')
 /** Where a wrapper keeps the field's own resolver. */
 const WRAPS = Symbol.for('freshloader.wraps')
 
@@ -40,18 +25,18 @@ export function unknownMutations(schema: GraphQLSchema, ruleNames: Iterable<stri
     )
 }
 
-/** Wraps the mutation and subscription fields in place. Without hooks on the context, they behave as before. */
+/** Wraps the mutation and subscription fields in place. Without an operation on the context, they behave as before. */
 export function hookSchema(schema: GraphQLSchema): void {
   const mutations = schema.getMutationType()?.getFields() ?? {}
   for (const field of Object.values(mutations)) {
-    field.resolve = wrap(field.resolve, 'fieldResolver', (hooks, call, run) =>
-      hooks.mutate(field.name, call, run),
+    field.resolve = wrap(field.resolve, 'fieldResolver', (operation, call, run) =>
+      operation.mutate(field.name, call, run),
     )
   }
   for (const field of Object.values(schema.getSubscriptionType()?.getFields() ?? {})) {
-    field.subscribe = wrap(field.subscribe, 'subscribeFieldResolver', async (hooks, { context }, run) => {
+    field.subscribe = wrap(field.subscribe, 'subscribeFieldResolver', async (operation, { context }, run) => {
       const events = await run()
-      return isAsyncIterable(events) ? hooks.follow(events, context) : events
+      return isAsyncIterable(events) ? operation.follow(events, context) : events
     })
   }
 }
@@ -64,18 +49,18 @@ export function hasBareMutation(schema: GraphQLSchema): boolean {
 
 function wrap(
   own: Resolver | undefined,
-  fallback: keyof FieldHooks['engine'],
-  around: (hooks: FieldHooks, call: FieldCall, run: () => unknown) => unknown,
+  fallback: keyof Operation['engine'],
+  around: (operation: Operation, call: FieldCall, run: () => unknown) => unknown,
 ): Resolver {
   if (own && Object.hasOwn(own, WRAPS)) return own
   const wrapper: Resolver = (source, args, context, info) => {
-    const hooks: FieldHooks | undefined = Object(context)[HOOKS]
-    const resolver = own ?? hooks?.engine[fallback] ?? defaultFieldResolver
+    const operation = seatOf(context)?.operation
+    const resolver = own ?? operation?.engine[fallback] ?? defaultFieldResolver
     const run = (): unknown => resolver(source, args, context, info)
-    if (!hooks || hooks.claimed?.has(info.path)) return run()
-    hooks.claimed ??= new WeakSet()
-    hooks.claimed.add(info.path)
-    return around(hooks, { args, context, info }, run)
+    if (!operation || operation.claimed?.has(info.path)) return run()
+    operation.claimed ??= new WeakSet()
+    operation.claimed.add(info.path)
+    return around(operation, { args, context, info }, run)
   }
   return Object.defineProperty(wrapper, WRAPS, { value: own })
 }

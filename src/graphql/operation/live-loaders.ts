@@ -1,10 +1,9 @@
 import DataLoader from 'dataloader'
-import { internalsOf } from '../../cache/internals.js'
+import { type Internals, internalsOf } from '../../cache/internals.js'
 import type { Cache } from '../../cache/types.js'
 import type { BoundLoader } from '../../definition/bound-loader.js'
 import type { Definitions } from '../../definition/loader-types.js'
 import type { Loader, Loaders } from '../../definition/request-types.js'
-import type { AnyCache, AnyLoaders } from '../types.js'
 
 type AnyLoader = Loader<unknown, unknown>
 
@@ -16,15 +15,16 @@ export function liveLoaders<Defined extends Definitions>(
   cache: Cache<Defined>,
   context?: unknown,
 ): Loaders<Defined> {
-  const untyped = cache as AnyCache
-  return loadersByTick(untyped, () => untyped.forRequest(context, { maxStaleness: 0 })) as Loaders<Defined>
+  const internals = internalsOf(cache)
+  return loadersByTick(internals, () =>
+    internals.requests.forRequest(context, { maxStaleness: 0 }),
+  ) as Loaders<Defined>
 }
 
 /** The reads of each tick are a request of their own, which `open` makes. */
-export function loadersByTick(cache: AnyCache, open: () => Promise<AnyLoaders>): AnyLoaders {
-  const { loaders } = internalsOf(cache)
-  let request: Promise<AnyLoaders> | undefined
-  const current = (): Promise<AnyLoaders> => {
+export function loadersByTick({ loaders }: Internals, open: () => Promise<object>): object {
+  let request: Promise<object> | undefined
+  const current = (): Promise<object> => {
     if (!request) {
       request = open()
       process.nextTick(() => {
@@ -37,7 +37,7 @@ export function loadersByTick(cache: AnyCache, open: () => Promise<AnyLoaders>):
     get(made, name) {
       const loader = loaders.get(name as string)
       if (!loader || Object.hasOwn(made, name)) return made[name]
-      made[name] = liveLoader(loader, async () => (await current())[loader.name] as AnyLoader)
+      made[name] = liveLoader(loader, async () => Reflect.get(await current(), loader.name))
       return made[name]
     },
   })

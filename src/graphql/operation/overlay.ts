@@ -1,4 +1,4 @@
-export type Bag = Record<PropertyKey, unknown>
+import type { Bag } from './context.js'
 
 /** A shallow copy with the same prototype, as Apollo makes of the context for each operation. */
 export function shallowCopy(value: unknown): Bag {

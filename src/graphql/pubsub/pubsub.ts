@@ -9,7 +9,6 @@ import type { Widening } from '../../invalidation/sender.js'
 import { Changed } from '../mutations/changed.js'
 import { LoadedRows } from '../mutations/reload/loaded-rows.js'
 import { Reload } from '../mutations/reload/reload.js'
-import type { AnyCache } from '../types.js'
 import { HeldEvents } from './held-events.js'
 import { PublishOrder } from './publish-order.js'
 
@@ -79,7 +78,7 @@ export function invalidatingPubSub<
   const heldEvents = HeldEvents.of(internals)
   const { loadedBy } = LoadedRows.of(internals)
   const publish = async (topic: string, payload: unknown, ...rest: unknown[]): Promise<unknown> => {
-    const reload = new Reload(cache as AnyCache, payload, loadedBy)
+    const reload = new Reload(internals, payload, loadedBy)
     let event = payload
     const held = heldEvents.current?.add()
     const invalidating = invalidate(topic, payload)

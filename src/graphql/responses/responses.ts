@@ -1,5 +1,5 @@
 import { type DocumentNode, type ExecutionArgs, type GraphQLSchema, getOperationAST } from 'graphql'
-import { type Internals, internalsOf } from '../../cache/internals.js'
+import { type Internals, stateOn } from '../../cache/internals.js'
 import { obtain } from '../../collections.js'
 import {
   callback,
@@ -15,15 +15,19 @@ import {
 import { type FreshloaderError, quote } from '../../errors.js'
 import { isAsyncIterable } from '../../feeds/event-source.js'
 import { canonical } from '../../ids/keys.js'
-import { stateOf } from '../../request/for-request.js'
+import type { RequestState } from '../../read/request-state.js'
+import type { ReadSet } from '../../request/read-set.js'
 import { nextTurn } from '../../time.js'
+import { type Adapter, adapterOptions } from '../operation/adapter.js'
+import { seatOf } from '../operation/context.js'
 import { isGateway } from '../operation/federation.js'
-import { type Adapter, adapterOptions, type Operation } from '../operation/operation.js'
+import type { Operation } from '../operation/operation.js'
 import type { Hints } from './hints.js'
 import { jsonOf } from './json.js'
 import { ResponseKeys, type Shape } from './keys.js'
 import type { SharedJson } from './shared-json.js'
 import { ResponseStore } from './store.js'
+import { UnattributedReads } from './unattributed-reads.js'
 
 const checkResponses = optional(
   options({
@@ -43,7 +47,13 @@ type Settings = NonNullable<ReturnType<typeof checkResponses>>
 
 /** A query whose response may be cached, or the reason why it may not. */
 type Query =
-  | { readonly store: ResponseStore; readonly key: string; readonly shape: Shape }
+  | {
+      readonly store: ResponseStore
+      readonly key: string
+      readonly shape: Shape
+      readonly request: RequestState
+      readonly reads: ReadSet
+    }
   | { readonly notCached: string; readonly failure?: { readonly thrown: unknown } }
 
 /**
@@ -63,6 +73,7 @@ type Execute = (args: ExecutionArgs, note: unknown) => unknown
 /** Decides which responses are cached, and under which key. It serves every kind of server. */
 export class Responses {
   private readonly internals: Internals
+  private readonly unattributed: UnattributedReads
   private readonly schemas = new WeakMap<GraphQLSchema, { keys: ResponseKeys; store: ResponseStore }>()
 
   constructor(
@@ -71,14 +82,18 @@ export class Responses {
     /** `keepsText` says that the server can send a response's text as it is. */
     private readonly server: { readonly keepsText: boolean },
   ) {
-    this.internals = internalsOf(adapter.cache)
+    this.internals = adapter.internals
     if (this.internals.memory.partitions.size === 0) {
       throw invalid(
         { path: 'responses' },
         'Responses are kept in memory, but the cache has "memory: false". Remove one of them.',
       )
     }
-    this.internals.unattributedReads.isWatched = true
+    this.unattributed = stateOn(this.internals, 'unattributed reads', () => {
+      const reads = new UnattributedReads()
+      this.internals.unattributed.add(reads)
+      return reads
+    })
     adapter.schemaChecks.push((schema) => this.faultsOf(schema))
   }
 
@@ -92,17 +107,17 @@ export class Responses {
   }
 
   /** `setting` is any state of the server that the response depends on. It does not throw for a client's input. */
-  queryOf(operation: Operation, args: ExecutionArgs, setting: string): Query {
+  queryOf({ reads, request }: Operation, args: ExecutionArgs, setting: string): Query {
     const { schema, document, operationName, contextValue } = args
-    // A plugin that runs the execution twice finds no reads the second time.
-    if (!operation.reads || !operation.loaders) return { notCached: 'plugin order' }
-    if (stateOf(operation.loaders).mode !== 'cache-first') return { notCached: 'read mode' }
+    // A plugin that runs the execution twice has closed the reads by the second time.
+    if (!reads?.isOpen || !request) return { notCached: 'plugin order' }
+    if (request.mode !== 'cache-first') return { notCached: 'read mode' }
     const node = getOperationAST(document, operationName)
     if (node?.operation !== 'query') return { notCached: 'not a query' }
     if (isGateway(schema)) return { notCached: 'gateway' }
     const { keys, store } = obtain(this.schemas, schema, () => ({
       keys: new ResponseKeys(schema, this.settings.fields),
-      store: new ResponseStore(this.internals, this.settings.ttl, this.server.keepsText),
+      store: new ResponseStore(this.internals, this.unattributed, this.settings.ttl, this.server.keepsText),
     }))
     const shape = keys.shapeOf(document, node)
     if (!shape) return { notCached: 'unlisted field' }
@@ -112,16 +127,16 @@ export class Responses {
       const scope = this.settings.scope(contextValue)
       if (scope === null || scope === undefined) return { notCached: 'no scope' }
       const key = keys.keyOf(shape, args, `${canonical(scope, 'scope', undefined)}\n${setting}`)
-      return key ? { store, key, shape } : { notCached: 'bad key' }
+      return key ? { store, key, shape, request, reads } : { notCached: 'bad key' }
     } catch (thrown) {
       return { notCached: 'bad key', failure: { thrown } }
     }
   }
 
   /** After a write, many requests miss a popular response at once. This lets one of them run the query for all. */
-  async waitFor(operation: Operation, query: Query): Promise<void> {
+  async waitFor(query: Query): Promise<void> {
     for (let waits = 0; waits < MOST_WAITS && 'key' in query; waits++) {
-      const ended = query.store.runToAwait(query.key, stateOf(operation.loaders))
+      const ended = query.store.runToAwait(query.key, query.request)
       if (!ended) return
       await ended
       // One waiter at a time, so that if the first has to run the query, the others see that it has begun.
@@ -136,22 +151,20 @@ export class Responses {
       operation.settleResponse('miss', query.notCached)
       return {}
     }
-    const { store, key, shape } = query
-    const request = stateOf(operation.loaders)
+    const { store, key, shape, request, reads } = query
     const kept = store.find(key, request, (note) => this.runAgain(args, note, execute))
     if (kept) {
       operation.settleResponse('hit')
       return { hit: { data: kept.data, note: kept.note, empty: shape.empty } }
     }
-    const keep = store.record(key, request, operation.allReads())
+    const keep = store.record(key, request, [reads, seatOf(args.contextValue)?.earlyReads ?? []].flat())
     if (!keep) {
       operation.settleResponse('miss', 'first sight')
       return {}
     }
-    operation.response = { cache: 'miss', notCached: 'errors' }
     return {
       keep: (result, note, hints = shape.hints) => {
-        if (!operation.reads) return
+        if (!reads.isOpen) return
         const flaw = typeof result === 'string' ? result : (flawOf(result) ?? this.forbiddenBy(hints))
         const life = Math.min(hints.life, shape.hints.life)
         operation.settleResponse('miss', keep(flaw ?? { data: Object(result).data, note, life }))
@@ -180,12 +193,13 @@ export class Responses {
 
   /** For the audit: the data of the query as the sources have it now, or `undefined` if that is not known. */
   private async runAgain(args: ExecutionArgs, note: unknown, execute: Execute): Promise<unknown> {
-    const { cache, slot } = this.adapter
+    const { requests, auditOfInputs } = this.internals
+    const { slot } = this.adapter
     const contextValue = slot.separate(args.contextValue)
-    const loaders = await cache.forRequest(contextValue, { read: 'source-only' })
-    // As stray reads, they would become inputs of other responses.
-    Object.assign(stateOf(loaders), { reads: undefined, isAudit: true })
-    slot.put(contextValue, loaders)
+    slot.put(
+      contextValue,
+      (await requests.open(contextValue, { read: 'source-only' }, auditOfInputs)).loaders,
+    )
     // The request's signal may have aborted by now.
     const own = { ...args, contextValue, signal: undefined }
     const result = Object(await execute(own, note))

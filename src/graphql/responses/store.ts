@@ -4,16 +4,17 @@ import type { Internals } from '../../cache/internals.js'
 import { NONE } from '../../collections.js'
 import type { BoundLoader } from '../../definition/bound-loader.js'
 import type { Variant } from '../../definition/variant.js'
-import type { ReadSet } from '../../fill/read-set.js'
 import { canonical } from '../../ids/keys.js'
 import { loaderSubject } from '../../ids/subjects.js'
 import type { Entry, Table } from '../../memory/entry.js'
 import type { RequestState } from '../../read/request-state.js'
+import type { ReadSet } from '../../request/read-set.js'
 import { ClassRegistry } from '../../values/classes.js'
 import { flatten, type Tree } from '../../values/flatten.js'
 import { jsonOf } from './json.js'
 import { ResponseRuns } from './runs.js'
 import { SharedJson } from './shared-json.js'
+import type { UnattributedReads } from './unattributed-reads.js'
 
 /** No loader's name starts with `$`. */
 const NAME = '$responses'
@@ -60,6 +61,7 @@ export class ResponseStore {
 
   constructor(
     private readonly internals: Internals,
+    private readonly unattributedReads: UnattributedReads,
     private readonly ttl: number,
     /** For a server that can send the text as it is. */
     private readonly keepsText: boolean,
@@ -97,12 +99,12 @@ export class ResponseStore {
 
   /** For a query that has missed, and is about to run. Gives nothing if its response is not worth keeping. */
   record(key: string, request: RequestState, reads: readonly ReadSet[]): Keep | undefined {
-    const { clock, guard, unattributedReads } = this.internals
+    const { clock, guard } = this.internals
     const end = this.runs.start(key, this.variantFor(key, request))
     if (!end) return undefined
     // Not from the request's start, or one that has waited through an invalidation could never keep its response.
     const start = { key, request, reads, position: guard.position, startedAt: clock.now() }
-    const unattributed = unattributedReads.watch()
+    const unattributed = this.unattributedReads.watch()
     return (outcome) => {
       const notCached =
         typeof outcome === 'string' ? outcome : this.keep({ ...start, unattributed: unattributed() }, outcome)
@@ -121,9 +123,9 @@ export class ResponseStore {
     let freshUntil = Math.min(now + this.ttl, startedAt + response.life)
     let asOf = now
     for (const set of [...reads, unattributed]) {
-      const inputs = set.inputs(now)
-      if (inputs.doubt) return set === unattributed ? 'other loaders' : inputs.doubt
-      const checkpoint = { position: Math.min(position, set.position) }
+      const inputs = set.terms(now)
+      if (inputs.reason) return set === unattributed ? 'other loaders' : inputs.reason
+      const checkpoint = { position: Math.min(position, inputs.position) }
       if (shutdown.isClosed || guard.invalidatedSince(checkpoint, SUBJECT, key, inputs.dependencies))
         return 'invalidated'
       if (inputs.dependencies.length > 0)
@@ -142,10 +144,10 @@ export class ResponseStore {
     const isInScope = ({ loader, scope }: Variant): boolean =>
       !loader.scope ||
       scopeText(loader, () => scope) === scopeText(loader, () => loader.scope?.(request.context))
-    const own = reads.flatMap((set) => [...set.variantsRead()])
+    const own = reads.flatMap((set) => variantsIn(set))
     // A resolver may have changed the context between the read and now.
     if (!own.every(isInScope)) return 'bad key'
-    const variants = [...own, ...[...unattributed.variantsRead()].filter(isInScope)]
+    const variants = [...own, ...variantsIn(unattributed).filter(isInScope)]
     const read = variants.filter(({ loader }) => loader.scope)
     const scoped = [...new Set([...this.scopedUnder(key), ...read.map(({ loader }) => loader)])]
     const put = (
@@ -225,6 +227,10 @@ export class ResponseStore {
         ),
     }
   }
+}
+
+function variantsIn({ reads }: ReadSet): Variant[] {
+  return [...new Set(reads.map(({ variant }) => variant))]
 }
 
 /** A scope that fails is no scope that a read could have had, so all of them can share one text. */

@@ -1,5 +1,5 @@
-import type { Variant } from '../../definition/variant.js'
-import { type Read, type Reading, type ReadNotes, ReadSet } from '../../fill/read-set.js'
+import type { Read, ReadObserver } from '../../read/observer.js'
+import { ReadSet } from '../../request/read-set.js'
 
 /** Where the chain is cut, so that a query that never ends cannot hold on to every later read. */
 const LONGEST_CHAIN = 20_000
@@ -14,26 +14,19 @@ interface Link {
  * `forRequest`. A resolver may have made any of them, so a response depends on all that were made while its query ran.
  * Only the last link is held here: the others last as long as a running query can reach them.
  */
-export class UnattributedReads implements ReadNotes {
-  /** Set once responses are cached. */
-  isWatched = false
+export class UnattributedReads implements ReadObserver {
   private last: Link = {}
   private count = 0
 
-  add(variant: Variant, id: unknown, key: string, reading: Reading): void {
-    if (!this.isWatched) return
-    const link = { read: { variant, id, key, reading } }
+  onRead(read: Read): void {
+    const link = { read }
     if (++this.count % LONGEST_CHAIN !== 0) this.last.next = link
     this.last = link
   }
 
-  distrust(): void {
+  onUncacheable(): void {
     this.last = {}
   }
-
-  start(): void {}
-
-  waitFor(): void {}
 
   /** Returns a function that gives the reads from now until its call. */
   watch(): () => ReadSet {
@@ -41,14 +34,12 @@ export class UnattributedReads implements ReadNotes {
     return () => {
       const reads = new ReadSet()
       for (; link.next; link = link.next) {
-        const { variant, id, key, reading } = link.next.read as Read
-        // Nobody has this value yet, so the query cannot have used it.
-        if (reading.batch && reading.value === undefined && reading.from !== 'failed') continue
-        // Its request may have remembered it from before the query began.
-        if (reading.checkpoint) reads.start(reading.checkpoint.position)
-        reads.add(variant, id, key, reading)
+        const read = link.next.read as Read
+        // If nobody has the value yet, the query cannot have used it.
+        if (!read.known.batch || read.known.value !== undefined || read.known.from === 'failed')
+          reads.onRead(read)
       }
-      if (link !== this.last) reads.distrust('other loaders')
+      if (link !== this.last) reads.onUncacheable()
       return reads
     }
   }

@@ -9,6 +9,7 @@ import { ordinary } from '../../collections.js'
 import type { Operation } from '../operation/operation.js'
 import { type Hint, Hints } from '../responses/hints.js'
 import type { Lookup, Responses } from '../responses/responses.js'
+import { unwatchHead, watchHead } from './apollo-head.js'
 import { apolloSymbol, fieldResolverOf } from './apollo-symbols.js'
 
 type Request = GraphQLRequestContextExecutionDidStart<BaseContext>
@@ -64,7 +65,7 @@ export class ApolloResponse implements GraphQLRequestExecutionListener<BaseConte
       },
     })
     if (responses.isRunningAny(request.schema))
-      await responses.waitFor(operation, responses.queryOf(operation, this.args(), this.setting()))
+      await responses.waitFor(responses.queryOf(operation, this.args(), this.setting()))
     return this
   }
 
@@ -206,39 +207,6 @@ function onNext<Value>(holder: object, name: string, use: (value: Value) => void
       use(value)
     },
   })
-}
-
-/** Returns a test of whether the status or a header has been written since, even with the value that it had. */
-function watchHead(response: Request['response']): () => boolean {
-  const { http } = response
-  const { headers, status } = http
-  let isWritten = false
-  for (const name of ['set', 'delete', 'clear'] as const) {
-    const write = headers[name]
-    const value = (...parameters: unknown[]): unknown => {
-      isWritten = true
-      return Reflect.apply(write, headers, parameters)
-    }
-    Object.defineProperty(headers, name, { value, configurable: true, writable: true })
-  }
-  return () => isWritten || response.http !== http || http.headers !== headers || http.status !== status
-}
-
-/**
- * The operations of an HTTP batch share their headers. Once one has run, its plugins write to them past `watchHead`,
- * or its `cache-control` would be blamed on the resolvers of the slower ones, and those would never be kept.
- */
-export function unwatchHead({ response, requestIsBatched }: Request): void {
-  if (!requestIsBatched) return
-  const { http } = response
-  const headers = new Proxy(http.headers, {
-    get(shared, name) {
-      const value = Reflect.get(Object.getPrototypeOf(shared), name, shared)
-      return typeof value === 'function' && name !== 'constructor' ? value.bind(shared) : value
-    },
-  })
-  const view = new Proxy(http, { get: (_, name) => (name === 'headers' ? headers : Reflect.get(http, name)) })
-  Object.assign(response, { http: view })
 }
 
 const ignore = (): void => {}

@@ -4,16 +4,17 @@ import type { Cache } from '../../cache/types.js'
 import { callback, optional, options as optionsOf } from '../../definition/check.js'
 import type { Definitions } from '../../definition/loader-types.js'
 import type { Loaders } from '../../definition/request-types.js'
-import { ReadSet } from '../../fill/read-set.js'
-import { stateOf } from '../../request/for-request.js'
+import { ReadSet } from '../../request/read-set.js'
+import { Adapter, claimServer } from '../operation/adapter.js'
 import { checkContextKey, LoadersSlot } from '../operation/context.js'
 import { refuseGateway, reportSkippedRules } from '../operation/federation.js'
 import { hasBareMutation } from '../operation/hook-schema.js'
 import { loadersByTick } from '../operation/live-loaders.js'
-import { Adapter, claimServer, EARLY_READS, Operation } from '../operation/operation.js'
+import { Operation } from '../operation/operation.js'
 import { checkPluginOptions, gatewayFault, Responses } from '../responses/responses.js'
-import type { AnyCache, AnyLoaders, PluginOptions } from '../types.js'
-import { ApolloResponse, ApolloServers, unwatchHead } from './apollo-responses.js'
+import type { PluginOptions } from '../types.js'
+import { unwatchHead } from './apollo-head.js'
+import { ApolloResponse, ApolloServers } from './apollo-responses.js'
 import { fieldResolverOf } from './apollo-symbols.js'
 
 const checkContextOptions = optionsOf({ contextKey: checkContextKey })
@@ -40,7 +41,7 @@ export function apolloPlugin<
   return {
     async serverWillStart(server) {
       claimServer(server, 'apolloPlugin')
-      refuseGateway(server.schema, adapter.settings.mutations, internalsOf(cache))
+      refuseGateway(server.schema, adapter.settings.mutations, adapter.internals)
       adapter.prepare(server.schema, 'start-up')
       needsFieldResolver ||= hasBareMutation(server.schema)
       const remove = servers.add(server)
@@ -59,9 +60,7 @@ export function apolloPlugin<
           return fieldResolverOf(contextValue)
         },
       }
-      const operation = new Operation(adapter, contextValue, engine, responses !== undefined)
-      // This stands if another plugin answers before the execution.
-      if (responses) operation.response = { cache: 'miss', notCached: 'plugin order' }
+      const operation = new Operation(adapter, contextValue, engine, responses && new ReadSet())
       return {
         // Not sooner: an invalid operation needs no catch-up, and other plugins have by now added to the context.
         didResolveOperation: () => operation.begin(),
@@ -78,7 +77,7 @@ export function apolloPlugin<
         async willSendResponse({ response, operation: node }) {
           const { body } = response
           if (node?.operation === 'mutation' && !operation.hasMutated && body.kind === 'single') {
-            reportSkippedRules(node, body.singleResult.data, adapter.settings.mutations, internalsOf(cache))
+            reportSkippedRules(node, body.singleResult.data, adapter.settings.mutations, adapter.internals)
           }
           if (body.kind === 'single') body.singleResult = operation.traced(body.singleResult)
           else body.initialResult = operation.traced(body.initialResult)
@@ -103,21 +102,16 @@ export function apolloContext<
   build?: (request: Request) => Rest | PromiseLike<Rest>,
   options?: { contextKey?: Key },
 ): (request: Request) => Promise<NoInfer<Rest> & Record<NoInfer<Key>, Loaders<Defined>>> {
-  const { unattributedReads } = internalsOf(cache)
+  const internals = internalsOf(cache)
   optional(callback())(build, { path: 'the second argument of apolloContext' })
-  const untyped = cache as AnyCache
   const { contextKey } = checkContextOptions(options, { path: 'apolloContext options' })
-  const slot = new LoadersSlot(untyped, contextKey)
+  const slot = new LoadersSlot(internals, contextKey)
   return async (request) => {
     const context = slot.separate(await build?.(request))
-    const early = unattributedReads.isWatched ? new ReadSet() : undefined
-    if (early) context[EARLY_READS] = early
-    const open = async (): Promise<AnyLoaders> => {
-      const loaders = await untyped.forRequest(context)
-      if (early) stateOf(loaders).reads = early
-      return loaders
-    }
-    slot.put(context, loadersByTick(untyped, open))
+    const earlyReads = internals.unattributed.isActive ? new ReadSet() : undefined
+    const open = async (): Promise<object> =>
+      (await internals.requests.open(context, undefined, earlyReads)).loaders
+    slot.put(context, loadersByTick(internals, open), { earlyReads })
     return context as Rest & Record<Key, Loaders<Defined>>
   }
 }

@@ -1,5 +1,5 @@
 import type { ExecutionArgs } from 'graphql'
-import { HOOKS } from '../operation/hook-schema.js'
+import { seatOf } from '../operation/context.js'
 import type { Operation } from '../operation/operation.js'
 import type { Lookup, Responses } from '../responses/responses.js'
 import type { SharedJson } from '../responses/shared-json.js'
@@ -55,8 +55,6 @@ export class EnvelopResponses {
   }
 
   onExecute(operation: Operation, { executeFn, setExecuteFn }: Executing): void {
-    // This stands if another plugin replaces the function, or answers before it is called.
-    operation.response = { cache: 'miss', notCached: 'plugin order' }
     if (!executeFn) return
     const execute = this.withCache(executeFn)
     const run = async (args: ExecutionArgs): Promise<unknown> => {
@@ -73,7 +71,7 @@ export class EnvelopResponses {
   private withCache(execute: Execute): Execute {
     if (this.cached.has(execute)) return execute
     const wrapper: Execute = (args) => {
-      const operation: Operation | undefined = Object(args.contextValue)[HOOKS]
+      const operation = seatOf(args.contextValue)?.operation
       return operation?.adapter === this.responses.adapter
         ? this.run(operation, args, execute)
         : execute(args)
@@ -86,7 +84,7 @@ export class EnvelopResponses {
     const { responses } = this
     // A plugin may give some requests another executor. It goes by its source, since most are made for each request.
     const query = responses.queryOf(operation, args, String(execute))
-    if (responses.isRunningAny(args.schema)) await responses.waitFor(operation, query)
+    if (responses.isRunningAny(args.schema)) await responses.waitFor(query)
     const { hit, keep } = responses.lookUp(operation, query, args, (again) => execute(again))
     if (hit) return resultOf(hit.data)
     this.keeps.set(operation, keep)

@@ -3,7 +3,9 @@ import type { Cache } from '../../cache/types.js'
 import { invalid } from '../../definition/check.js'
 import type { Definitions } from '../../definition/loader-types.js'
 import { isAsyncIterable } from '../../feeds/event-source.js'
-import { Adapter, Operation } from '../operation/operation.js'
+import { ReadSet } from '../../request/read-set.js'
+import { Adapter } from '../operation/adapter.js'
+import { Operation } from '../operation/operation.js'
 import { checkPluginOptions, Responses } from '../responses/responses.js'
 import type { PluginOptions } from '../types.js'
 import { EnvelopResponses } from './envelop-responses.js'
@@ -44,11 +46,11 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
   const adapter = new Adapter(cache, settings)
   const responses = given && new EnvelopResponses(new Responses(adapter, given, { keepsText: true }))
   let isStarting = false
-  const start = ({ args, context }: Start, notesReads: boolean): Operation => {
+  const start = ({ args, context }: Start, reads?: ReadSet): Operation => {
     adapter.prepare(args.schema, 'request')
     // Given none, Envelop makes a context and executes with that one.
     args.contextValue ||= context ?? {}
-    return new Operation(adapter, args.contextValue, args, notesReads)
+    return new Operation(adapter, args.contextValue, args, reads)
   }
   const plugin: EnvelopPlugin = {
     onPluginInit({ plugins }) {
@@ -67,7 +69,7 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
     },
     onSchemaChange: ({ schema }) => adapter.prepare(schema, isStarting ? 'start-up' : 'request'),
     async onExecute(event) {
-      const operation = start(event, responses !== undefined)
+      const operation = start(event, responses && new ReadSet())
       await operation.begin()
       responses?.onExecute(operation, event)
       return {
@@ -78,7 +80,7 @@ export function envelopPlugin<Defined extends Definitions, Context = object, Key
       }
     },
     onSubscribe(event) {
-      const operation = start(event, false)
+      const operation = start(event)
       return { onSubscribeResult: () => ({ onNext: (outcome) => addTrace(operation, outcome) }) }
     },
   }

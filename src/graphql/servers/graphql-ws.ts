@@ -10,7 +10,8 @@ import {
 import type { Cache } from '../../cache/types.js'
 import { expecting, optional, options } from '../../definition/check.js'
 import type { Definitions } from '../../definition/loader-types.js'
-import { Adapter, adapterOptions, Operation } from '../operation/operation.js'
+import { Adapter, adapterOptions } from '../operation/adapter.js'
+import { Operation } from '../operation/operation.js'
 import { mapSteps } from '../operation/stream.js'
 import type { GraphQLOptions } from '../types.js'
 

@@ -2,9 +2,9 @@ import type { GraphQLSchema } from 'graphql'
 import type { Cache } from '../../cache/types.js'
 import { invalid } from '../../definition/check.js'
 import type { Definitions } from '../../definition/loader-types.js'
-import { HOOKS } from '../operation/hook-schema.js'
-import { Adapter, checkAdapterOptions, claimServer, Operation } from '../operation/operation.js'
-import type { Bag } from '../operation/overlay.js'
+import { Adapter, checkAdapterOptions, claimServer } from '../operation/adapter.js'
+import { type Bag, seatOf } from '../operation/context.js'
+import { Operation } from '../operation/operation.js'
 import type { GraphQLOptions } from '../types.js'
 
 /** What is used of Fastify and Mercurius, so that neither need be installed. */
@@ -60,5 +60,5 @@ export function mercuriusPlugin<
 }
 
 async function addTrace(result: object, context: Bag): Promise<void> {
-  Object.assign(result, (context[HOOKS] as Operation | undefined)?.traced(result))
+  Object.assign(result, seatOf(context)?.operation?.traced(result))
 }

@@ -74,20 +74,17 @@ export function withUnknown(loader: TypedLoader, keys: readonly string[]): reado
   return keys.length === 0 || loader.ids.isKeyedByRowId ? keys : [...keys, ANY_MISSING]
 }
 
-const fieldsRead = new WeakMap<TypedLoader, readonly string[]>()
-
 /** The fields of a row that the loader's `idOf` reads. */
 export function keyFields(loader: TypedLoader): readonly string[] {
-  const known = fieldsRead.get(loader)
-  if (known) return known
+  if (loader.ids.keyFields) return loader.ids.keyFields
   const fields = new Set<string>()
   const get = (_: object, name: string | symbol): string => {
     fields.add(String(name))
     return '1'
   }
   ownKeys(loader, new Proxy({}, { get }))
-  fieldsRead.set(loader, [...fields])
-  return [...fields]
+  loader.ids.keyFields = [...fields]
+  return loader.ids.keyFields
 }
 
 /** For an ID that came under this name, without its row. */

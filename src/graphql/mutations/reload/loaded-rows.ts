@@ -1,11 +1,11 @@
 import { type Internals, stateOn } from '../../../cache/internals.js'
 import { isObject, obtain } from '../../../collections.js'
 import type { BoundLoader } from '../../../definition/bound-loader.js'
-import { argsOf, variantOf } from '../../../definition/variant.js'
-import type { Given } from '../../../request/given.js'
+import { argsOf, keptId, variantOf } from '../../../definition/variant.js'
+import { textOf } from '../../../ids/spellings.js'
+import type { ObservedLoader, Read } from '../../../read/observer.js'
 import type { RequestLoader } from '../../../request/loader.js'
-import { loadersOf } from '../../operation/context.js'
-import { ownValue } from '../by-type/promises.js'
+import { seatOf } from '../../operation/context.js'
 import { Edits, fieldsOf, isData } from './edits.js'
 
 /** The read that gave a value, or a row inside it. */
@@ -20,7 +20,7 @@ export interface LoadedBy {
   /** Higher for a later read. */
   readonly order: number
   /** The request's loader for the variant. Absent for a row that was recognised in memory. */
-  readonly reader?: RequestLoader
+  readonly reader?: ObservedLoader | undefined
   readonly edits?: Edits
 }
 
@@ -34,7 +34,7 @@ type LoadedRowMap = WeakMap<object, LoadedBy>
 
 /** Tells which objects came from a cache's loaders. A request is watched from its first mutation on; no other pays. */
 export class LoadedRows {
-  private readonly requests = new WeakMap<RequestLoader, LoadedRowMap>()
+  private readonly requests = new WeakMap<object, LoadedRowMap>()
   /** One item for each mutation that is running. `publish` has no context, so it looks in all. */
   private readonly running = new Set<{ readonly origins: LoadedRowMap }>()
   private readonly recognised: LoadedRowMap = new WeakMap()
@@ -69,40 +69,57 @@ export class LoadedRows {
 
   private rowsOf(context: unknown): LoadedRowMap {
     const readers = this.readersIn(context)
-    const known = readers[0] && this.requests.get(readers[0])
-    if (known) return known
-    const origins: LoadedRowMap = new WeakMap()
-    const edits = new Edits()
-    const note = (given: Given): void => {
-      const { loader, value } = given
-      if (!isObject(value) || origins.has(value)) return
-      const origin = { ...given, edits, order: ++this.reads }
-      origins.set(value, origin)
-      try {
-        if (!loader.shared || given.isBuilt) edits.remember(value)
-        for (const [place, row] of rowsIn(value))
-          if (!origins.has(row)) origins.set(row, { ...origin, place })
-      } catch {
-        // A getter of the user's threw. That must not fail the read.
+    const request = readers[0]?.request
+    if (!request) return new WeakMap()
+    return obtain(this.requests, request, () => {
+      const rows: LoadedRowMap = new WeakMap()
+      const edits = new Edits()
+      const onRead = (read: Read): void => {
+        const { from, known, reader } = read
+        const note = (value: unknown): void => this.note(rows, edits, read, value)
+        if (from === 'memo') return
+        if (known.value === undefined) known.promise?.then(note, () => {})
+        else note(reader?.copyIfNeeded(known).value)
       }
+      for (const reader of readers) for (const read of reader.pastReads()) onRead(read)
+      request.observer.add({ onRead })
+      return rows
+    })
+  }
+
+  private note(
+    rows: LoadedRowMap,
+    edits: Edits,
+    { variant, id, key, known, reader }: Read,
+    value: unknown,
+  ): void {
+    const { loader } = variant
+    if (!isObject(value) || rows.has(value)) return
+    const kept = known.batch
+      ? Object(known).id
+      : id === undefined
+        ? idOfHit(loader, key, value)
+        : keptId(loader, id, key)
+    const origin = { loader, reader, id: kept, value, edits, order: ++this.reads }
+    rows.set(value, origin)
+    try {
+      // Such a value is the request's own, and a resolver may write to it.
+      if (!loader.shared || (known.cached ?? known).value !== value) edits.remember(value)
+      for (const [place, row] of rowsIn(value)) if (!rows.has(row)) rows.set(row, { ...origin, place })
+    } catch {
+      // A getter of the user's threw. That must not fail the read.
     }
-    if (readers[0]) this.requests.set(readers[0], origins)
-    for (const reader of readers) reader.watch(note)
-    return origins
   }
 
   /** The request's loaders of this cache, under whatever name the context has them. */
   private readersIn(context: unknown): RequestLoader[] {
     const loaders = [...this.internals.loaders.values()]
     const fields = Object.values(fieldsOf(Object(context))).map((field) => field?.value)
-    for (const holder of [loadersOf(context), ...fields].filter(isObject)) {
+    for (const holder of [seatOf(context)?.shown, Object(context).loaders, ...fields].filter(isObject)) {
       try {
-        const readerOf = (loader: BoundLoader): RequestLoader => holder[loader.name] as RequestLoader
-        if (
-          loaders.every((loader) => loader.name in holder && ownValue(readerOf(loader), 'loader') === loader)
-        ) {
+        const readerOf = ({ name }: BoundLoader): RequestLoader => holder[name] as RequestLoader
+        if (loaders.every((loader) => loader.name in holder && readerOf(loader).loader === loader))
           return loaders.map(readerOf)
-        }
       } catch {
         // It is some other object of the context.
       }
@@ -129,6 +146,20 @@ export class LoadedRows {
     }
     return this.recognised.get(row)
   }
+}
+
+/** A memo keeps only the key of a hit. The row may have the ID; failing that, a key without `cacheKeyFn` spells it. */
+function idOfHit(loader: BoundLoader, key: string, row: unknown): unknown {
+  const guesses = [
+    () => loader.idOf(row),
+    () => (key.startsWith('~') ? JSON.parse(textOf(key)) : textOf(key)),
+  ]
+  for (const guess of loader.cacheKeyFn ? guesses.slice(0, 1) : guesses) {
+    try {
+      if (loader.keyOf(guess()) === key) return guess()
+    } catch {}
+  }
+  return undefined
 }
 
 /** The ID that a row has in any loader, as text. */

@@ -1,8 +1,7 @@
-import { internalsOf } from '../../../cache/internals.js'
+import type { Internals } from '../../../cache/internals.js'
 import { isObject, obtain } from '../../../collections.js'
 import type { Loader } from '../../../definition/request-types.js'
 import { FreshloaderError, isError, messageOf } from '../../../errors.js'
-import type { AnyCache } from '../../types.js'
 import { keyFields, type TypedLoader } from '../by-type/row-keys.js'
 import { fieldsOf, isData, writable } from './edits.js'
 import { type LoadedBy, rowId, rowsIn, WITHOUT_ID } from './loaded-rows.js'
@@ -35,7 +34,7 @@ export class Reload {
 
   /** Call it before the invalidation, while memory still has the rows. */
   constructor(
-    private readonly cache: AnyCache,
+    private readonly internals: Internals,
     private readonly root: unknown,
     loadedBy: (row: object) => LoadedBy | undefined,
     private readonly context: unknown = undefined,
@@ -165,7 +164,7 @@ export class Reload {
 
   /** Looks by its ID for a row that has left its place. Gives nothing if it has been deleted, or if nobody can tell. */
   private async elsewhere(row: object, origin: LoadedBy): Promise<unknown> {
-    const { loaders, observers } = internalsOf(this.cache)
+    const { loaders, observers } = this.internals
     const id = rowId(row)
     const byId = this.shapes.rows.get(row)?.loaders.find((loader) => {
       const isById =
@@ -178,7 +177,7 @@ export class Reload {
   }
 
   private async loaderNamed(name: string): Promise<AnyLoader> {
-    this.request ??= this.cache.forRequest(this.context)
+    this.request ??= this.internals.requests.forRequest(this.context)
     return Reflect.get(await this.request, name)
   }
 
@@ -194,11 +193,7 @@ export class Reload {
       const error = isError(cause) ? cause : new FreshloaderError('FETCH_FAILED', messageOf(cause), { cause })
       // An engine may not be able to carry an error to its subscribers.
       if (this.shapes === NO_SHAPES) {
-        internalsOf(this.cache).observers.reportThrown(
-          'Loading the row of an event again',
-          error,
-          loader.name,
-        )
+        this.internals.observers.reportThrown('Loading the row of an event again', error, loader.name)
       }
       return error
     }
