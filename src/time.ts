@@ -43,6 +43,11 @@ export const systemClock: Clock = {
   schedule: steadyClock.schedule,
 }
 
+/** Whether that time is less than `ms` before now. A clock that has gone backwards proves nothing. */
+export function isWithin(ms: number, then: number, now: number): boolean {
+  return now >= then && now - then < ms
+}
+
 export function sleep(clock: Clock, ms: number): Promise<void> {
   return new Promise((resolve) => clock.schedule(resolve, ms, 'awaited'))
 }

@@ -26,6 +26,23 @@ const checkPairs = listOf(
   ),
 )
 
+/** Checks the name of a loader, some IDs, and the options that pick their variant. */
+export function selectionOf(
+  loaders: ReadonlyMap<string, BoundLoader>,
+  name: string,
+  ids: unknown,
+  given: unknown,
+): Selection {
+  const loader = loaders.get(name)
+  if (!loader) throw unknownLoader(name, loaders.keys())
+  const place = { loader: name, path: 'options' }
+  if (!loader.shared)
+    throw invalid(place, 'It has "shared: false", so it has no entries. Use prime or clear.')
+  const { args, scope, ttl } = checkOptions(given, place)
+  const items = checkIds(ids, { ...place, path: 'the IDs' }).map((id) => itemOf(loader, id))
+  return { variant: variantOf(loader, argsOf(loader, args), scope), items, ttl }
+}
+
 /** The methods of a cache that work on entries. Each single form is its batch form with one ID. */
 export function directOperations(
   { shutdown }: Runtime,
@@ -34,14 +51,7 @@ export function directOperations(
 ): Omit<DirectOperations<Definitions>, 'tryLock' | 'withLock'> {
   const select = (name: string, ids: unknown, given: unknown): Selection => {
     shutdown.assertOpen()
-    const loader = loaders.get(name)
-    if (!loader) throw unknownLoader(name, loaders.keys())
-    const place = { loader: name, path: 'options' }
-    if (!loader.shared)
-      throw invalid(place, 'It has "shared: false", so it has no entries. Use prime or clear.')
-    const { args, scope, ttl } = checkOptions(given, place)
-    const items = checkIds(ids, { ...place, path: 'the IDs' }).map((id) => itemOf(loader, id))
-    return { variant: variantOf(loader, argsOf(loader, args), scope), items, ttl }
+    return selectionOf(loaders, name, ids, given)
   }
 
   const selectToWrite = (name: string, ids: unknown, given: unknown): Selection => {

@@ -20,7 +20,7 @@ export function invalidations(
   const { observers, shutdown } = runtime
 
   /** Sends what it can before it complains, also of a closed cache: the write has already happened. */
-  const send = async ({ subjects, error }: Parsed, given: unknown): Promise<Delivery> => {
+  const send = async ({ subjects, error }: Omit<Parsed, 'widened'>, given: unknown): Promise<Delivery> => {
     const wasClosed = shutdown.isClosed
     const delivered = await sender.send(subjects)
     if (wasClosed) throw closedError()
@@ -31,9 +31,9 @@ export function invalidations(
   }
 
   return {
-    invalidate: async (changed, given) => send(targets.parse(changed, 'refuse'), given),
-    invalidateAll: async (loader, given) => send(targets.parse({ $all: loader }, 'refuse'), given),
-    invalidateTags: async (tags, given) => send(targets.parse({ $tags: tags }, 'refuse'), given),
+    invalidate: async (changed, given) => send(targets.parse(changed), given),
+    invalidateAll: async (loader, given) => send(targets.parse({ $all: loader }), given),
+    invalidateTags: async (tags, given) => send(targets.parse({ $tags: tags }), given),
     clear: () => send({ subjects: [EVERYTHING] }, undefined),
 
     async transaction(work, given) {
@@ -44,7 +44,7 @@ export function invalidations(
       let ended = false
       try {
         return await work((changed) => {
-          const { subjects, error } = targets.parse(changed, 'refuse')
+          const { subjects, error } = targets.parse(changed)
           for (const subject of subjects) collected.add(subject)
           if (ended) {
             void sender.send(subjects)

@@ -1,7 +1,7 @@
 import type { Internals } from '../cache/internals.js'
 import type { BoundLoader } from '../definition/bound-loader.js'
 import { FreshloaderError, messageOf, quote } from '../errors.js'
-import { isNeverCached } from '../invalidation/targets.js'
+import { NULLISH } from '../invalidation/targets.js'
 import type { ChangePage } from './source.js'
 
 /** The subjects that a page of changes makes stale in these loaders. Whatever is in doubt drops its whole loader. */
@@ -33,8 +33,8 @@ function idsIn(
           ? [id(Object.fromEntries(columns.map((column) => [column, row[column]])))]
           : columns.map((column) => row[column])
         for (const one of ids) {
-          const parsed = targets.parse({ [name]: one }, 'skip')
-          if (parsed.error && !isNeverCached(parsed.error)) throw parsed.error
+          const parsed = targets.parseRule({ [name]: one }, NULLISH)
+          if (parsed.error) throw parsed.error
           for (const subject of parsed.subjects) subjects.add(subject)
         }
       }

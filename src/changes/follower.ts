@@ -5,7 +5,7 @@ import { type Changes, FOLLOW, type Follower } from '../invalidation/follower.js
 import { SharedCall } from '../invalidation/shared-call.js'
 import type { CacheEvent, Listener } from '../observe/observers.js'
 import { Breaker } from '../store/client/breaker.js'
-import { afterTurn } from '../time.js'
+import { afterTurn, isWithin } from '../time.js'
 import { affected } from './affected.js'
 import { Delivery } from './delivery.js'
 import { type ChangePage, type ChangeSource, type FollowedTable, followedTables } from './source.js'
@@ -75,13 +75,13 @@ class ChangeFollower implements Follower {
       return -Infinity
     }
     const maxLag = Math.min(this.settings.maxLag, maxStaleness ?? Infinity)
-    if (this.isCheckedWithin(maxLag, now)) {
+    if (isWithin(maxLag, this.checkedAt, now)) {
       if (now - this.sentAt >= maxLag / 2) this.checkInBackground()
       return -Infinity
     }
     const inOutage = (): number => {
       const allowed = Math.max(maxLag, this.internals.settings.outageStaleness)
-      return this.startFailure || this.isCheckedWithin(allowed, now) ? -Infinity : clock.now() - allowed
+      return this.startFailure || isWithin(allowed, this.checkedAt, now) ? -Infinity : clock.now() - allowed
     }
     if (this.breaker.isClosed) return this.check(listener).then((ok) => (ok ? -Infinity : inOutage()))
     this.checkInBackground()
@@ -115,11 +115,6 @@ class ChangeFollower implements Follower {
 
   private checkInBackground(): void {
     if (!this.checks.running) void this.check()
-  }
-
-  private isCheckedWithin(ms: number, now: number): boolean {
-    // A clock that has gone backwards proves nothing.
-    return now >= this.checkedAt && now - this.checkedAt < ms
   }
 
   private async run(): Promise<Check> {

@@ -64,7 +64,7 @@ function targetsOf(operands: readonly string[], flags: Flags): { targets?: Targe
 }
 
 function checked(targets: Targets, summary: string): { targets: Targets; summary: string } {
-  const { error } = new TargetParser(undefined).parse(targets, 'refuse')
+  const { error } = new TargetParser(undefined).parse(targets)
   if (error) throw new UsageError(messageOf(error))
   return { targets, summary }
 }

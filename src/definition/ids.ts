@@ -82,8 +82,13 @@ export class Ids {
   keysOfRow(row: unknown): string[] {
     if (typeof row !== 'object' || row === null || Array.isArray(row)) return []
     const { idOf, idType, type, cacheKeyFn } = this.options
-    const keys = idOf || idType || !cacheKeyFn ? attempt(() => this.spellingsIfAny(this.idOf(row))) : []
-    if (type || (cacheKeyFn && !idOf)) keys.push(...attempt(() => keyIfAny(Object(row).id)))
+    // Many rows have no `id`, and making an error for each would cost more than caching it.
+    const ifAny = (id: unknown, keysOf: (id: unknown) => string[]): string[] =>
+      id === undefined || id === null ? [] : keysOf(id)
+    const keys =
+      idOf || idType || !cacheKeyFn ? attempt(() => ifAny(this.idOf(row), (id) => this.spellingsOf(id))) : []
+    if (type || (cacheKeyFn && !idOf))
+      keys.push(...attempt(() => ifAny(Object(row).id, (id) => [idKey(id, undefined)])))
     return keys.filter((key) => !isJunk(key, row))
   }
 
@@ -103,11 +108,6 @@ export class Ids {
   idOf(row: unknown): unknown {
     const { idOf, idType } = this.options
     return idOf ? idOf(row) : idType === 'objectId' ? (Object(row)._id ?? Object(row).id) : Object(row).id
-  }
-
-  /** Many rows have no `id`, and making an error for each would cost more than caching it. */
-  private spellingsIfAny(id: unknown): string[] {
-    return id === undefined || id === null ? [] : this.spellingsOf(id)
   }
 
   private literalKey(given: unknown): string {
@@ -134,10 +134,6 @@ export function isJunk(key: string, row?: unknown): boolean {
   if (!JUNK.test(text)) return false
   const held = typeof row === 'object' && row !== null ? [Object(row).id, ...Object.values(row)] : [row]
   return !held.some((field) => typeof field === 'string' && JUNK.test(field) && text.includes(field))
-}
-
-function keyIfAny(id: unknown): string[] {
-  return id === undefined || id === null ? [] : [idKey(id, undefined)]
 }
 
 function attempt(keys: () => string[]): string[] {

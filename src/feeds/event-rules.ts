@@ -3,8 +3,7 @@ import { isThenable } from '../collections.js'
 import { FreshloaderError } from '../errors.js'
 import { EVERYTHING } from '../ids/subjects.js'
 import { SubjectSet } from '../invalidation/outbox.js'
-import { overdue, settlesInTime } from '../invalidation/rule-deadline.js'
-import { blame, cover } from '../invalidation/rule-targets.js'
+import { blame, overdue, settlesInTime } from '../invalidation/rules.js'
 import type { Sender } from '../invalidation/sender.js'
 import type { TargetParser } from '../invalidation/targets.js'
 import type { Runtime } from '../runtime.js'
@@ -140,7 +139,7 @@ export class EventRules {
   }
 
   private accept(changed: unknown): Promise<unknown> {
-    const { exact, widened, error } = cover(this.targets, changed, [])
+    const { subjects: exact, widened, error } = this.targets.parseRule(changed, [])
     const sent = this.send(exact)
     if (widened.size === 0) return sent
     this.runtime.observers.reportThrown(

@@ -69,7 +69,7 @@ export function followEvents(
   const { feeds, name, heartbeat, repeatAfter, after } = checkOptions(given, place)
   if (feeds?.length === 0)
     throw invalid(place, 'Expected "feeds" to name a loader. List some, or leave it out.')
-  const fed = feeds ? targets.parse({ $all: feeds }, 'refuse') : { subjects: [EVERYTHING] }
+  const fed = feeds ? targets.parse({ $all: feeds }) : { subjects: [EVERYTHING], error: undefined }
   if (fed.error) throw fed.error
   const checked = callback<(event: unknown) => unknown>()(rule, { path: 'the rule of invalidateOn' })
   const rules = new EventRules(runtime, targets, sender, {

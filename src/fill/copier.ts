@@ -5,7 +5,7 @@ import { ANY_MISSING, idTypesOf } from '../definition/ids.js'
 import type { Item } from '../definition/variant.js'
 import { Failure, FreshloaderError } from '../errors.js'
 import { idSubject, widen } from '../ids/subjects.js'
-import type { TargetParser } from '../invalidation/targets.js'
+import { NULLISH, type TargetParser } from '../invalidation/targets.js'
 import type { Cached } from '../memory/entry.js'
 import type { Runtime } from '../runtime.js'
 import type { StampedEntry } from '../store/store.js'
@@ -159,7 +159,7 @@ export class Copier {
     const declared = [
       dependsOn?.(value, item.id) ?? {},
       { $tags: typeof tags === 'function' ? tags(value, item.id) : tags },
-    ].map((targets) => this.targets.parse(targets, 'skip'))
+    ].map((targets) => this.targets.parse(targets, { noId: NULLISH, isRead: true }))
     const error = declared.find((parsed) => parsed.error)?.error
     if (!error) return declared.flatMap((parsed) => parsed.subjects)
     if (!(error instanceof FreshloaderError)) throw error

@@ -4,7 +4,7 @@ import type { Duration } from '../definition/check.js'
 import type { Definitions, Targets } from '../definition/loader-types.js'
 import type { ReadMode } from '../definition/read-mode.js'
 import type { Loaders } from '../definition/request-types.js'
-import type { RuleResult } from '../invalidation/rule-targets.js'
+import type { RuleResult } from '../invalidation/rules.js'
 import type { CacheEvent } from '../observe/observers.js'
 
 /** Data whose type only the schema knows. Each field of it passes as an ID, which is checked at run time. */

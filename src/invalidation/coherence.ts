@@ -5,6 +5,7 @@ import type { Memory } from '../memory/memory.js'
 import type { Listener } from '../observe/observers.js'
 import type { Runtime } from '../runtime.js'
 import type { StoreClient } from '../store/client/client.js'
+import { isWithin } from '../time.js'
 import { uniqueName } from '../unique-name.js'
 import type { Follower } from './follower.js'
 import { Guard } from './guard.js'
@@ -74,7 +75,7 @@ export class Coherence {
   /** Catches up, unless a permit or `maxStaleness` spares the request that. */
   private logHorizon(maxStaleness: number = this.runtime.settings.maxStaleness): number | Promise<number> {
     const now = this.runtime.clock.now()
-    if (this.isSyncedWithin(maxStaleness, now)) return -Infinity
+    if (isWithin(maxStaleness, this.log.syncedAt, now)) return -Infinity
     if (!this.permits?.admit(now)) return this.catchUp(maxStaleness, now)
     this.runtime.observers.emit(SKIPPED)
     return -Infinity
@@ -88,7 +89,7 @@ export class Coherence {
       return -Infinity
     }
     const allowed = Math.max(maxStaleness, settings.outageStaleness)
-    return this.isSyncedWithin(allowed, now) ? -Infinity : clock.now() - allowed
+    return isWithin(allowed, this.log.syncedAt, now) ? -Infinity : clock.now() - allowed
   }
 
   /** Whether one of these subjects, or the namespace, is being invalidated from this server right now. */
@@ -128,12 +129,6 @@ export class Coherence {
       'Invalidate these loaders once the store is back, or their old entries last until they expire.'
     this.runtime.observers.report(new FreshloaderError('UNDELIVERED', message))
     return false
-  }
-
-  private isSyncedWithin(ms: number, now: number): boolean {
-    const age = now - this.log.syncedAt
-    // A clock that has gone backwards proves nothing.
-    return age >= 0 && age < ms
   }
 
   private async deliver(subjects: readonly string[]): Promise<void> {

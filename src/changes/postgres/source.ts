@@ -1,6 +1,7 @@
 import { invalid } from '../../definition/check.js'
 import { FreshloaderError, messageOf, quote } from '../../errors.js'
 import type { Runtime } from '../../runtime.js'
+import { isWithin } from '../../time.js'
 import type { ChangePage, ChangeSource, FollowedTable, Row } from '../source.js'
 import { type Cursor, covers, isCursor } from './cursor.js'
 import { type Query, type Queryable, queryWithin } from './database.js'
@@ -119,8 +120,7 @@ export class PostgresSource implements ChangeSource<Cursor> {
   private recentInspection(from: Cursor | undefined): Inspection | undefined {
     if (!this.inspected) return undefined
     const { found, at } = this.inspected
-    const age = this.runtime.clock.now() - at
-    if (age < 0 || age >= INSPECT_EVERY_MS) return undefined
+    if (!isWithin(INSPECT_EVERY_MS, at, this.runtime.clock.now())) return undefined
     for (const [name, { signature }] of found.tables)
       if ((from?.tables[name] ?? signature) !== signature) return undefined
     return found

@@ -1,10 +1,9 @@
+import { selectionOf } from '../../cache/direct-operations.js'
 import { internalsOf } from '../../cache/internals.js'
 import type { Cache, EntryOptions } from '../../cache/types.js'
-import { anything, expecting, invalid, options, record } from '../../definition/check.js'
+import { expecting, invalid, record } from '../../definition/check.js'
 import type { Definitions, TypesOf } from '../../definition/loader-types.js'
-import { argsOf, itemOf, variantOf } from '../../definition/variant.js'
 import { messageOf, quote } from '../../errors.js'
-import { unknownLoader } from '../../invalidation/targets.js'
 import { sleep, steadyClock } from '../../time.js'
 import type { Queryable } from './database.js'
 import { SCHEMA, spellings, tableNamed, treeOf } from './names.js'
@@ -58,7 +57,6 @@ const checkPool = expecting<Pool>(
     Object(pool).options?.max !== 1 &&
     !('escapeIdentifier' in Object(pool)),
 )
-const checkSample = options({ id: anything, args: anything, scope: anything })
 
 /**
  * For test suites, and never for production: it locks tables against every other session. It fetches each loader's
@@ -74,21 +72,12 @@ export async function undeclaredTables<Defined extends Definitions>(
   checkPool(pool, { path: 'the second argument of undeclaredTables' })
   const found: { loader: string; table: string }[] = []
   for (const [name, sample] of Object.entries(record(samples, { path: 'the samples of undeclaredTables' }))) {
-    const loader = loaders.get(name)
-    if (!loader) throw unknownLoader(name, loaders.keys())
-    const place = { loader: name, path: 'the sample' }
-    if (!loader.shared)
-      throw invalid(place, 'It has "shared: false", so it caches nothing. Leave its sample out.')
-    const { id, args, scope } = checkSample(sample, place)
-    const selection = {
-      variant: variantOf(loader, argsOf(loader, args), scope),
-      items: [itemOf(loader, id)],
-      ttl: undefined,
-    }
+    const { id, ...variant } = record(sample, { loader: name, path: 'the sample' })
+    const selection = selectionOf(loaders, name, [id], variant)
     const fetch = (): Promise<readonly string[]> => direct.dependenciesNow(selection)
     const dependencies = await fetch()
     const declared = [...loaders.values()]
-      .filter((other) => other === loader || dependencies.includes(other.subject))
+      .filter((other) => other.name === name || dependencies.includes(other.subject))
       .flatMap(({ tables }) => tables.map(({ table }) => spellings(table)))
     for (const table of await tablesRead(pool, declared, fetch)) found.push({ loader: name, table })
   }

@@ -2,9 +2,9 @@ import type { Internals } from '../../cache/internals.js'
 import { isPlainObject, toList } from '../../collections.js'
 import { closedError } from '../../errors.js'
 import { EVERYTHING, idSubject } from '../../ids/subjects.js'
-import { overdue, settlesInTime } from '../../invalidation/rule-deadline.js'
-import { blame, cover, type NoId } from '../../invalidation/rule-targets.js'
+import { blame, overdue, settlesInTime } from '../../invalidation/rules.js'
 import type { Widening } from '../../invalidation/sender.js'
+import type { NoId } from '../../invalidation/targets.js'
 
 /** Gathers what one mutation or event changed. The write has happened, so faults are reported, never thrown. */
 export class Changed {
@@ -20,8 +20,8 @@ export class Changed {
 
   /** A bad part is widened, and reported as coming from `what`. */
   add(given: unknown, noId: NoId, what: string): void {
-    const { exact, widened, error } = cover(this.internals.targets, given, noId)
-    for (const subject of exact) this.exact.add(subject)
+    const { subjects, widened, error } = this.internals.targets.parseRule(given, noId)
+    for (const subject of subjects) this.exact.add(subject)
     this.widen(widened)
     if (isPlainObject(given))
       for (const name of [...Object.keys(given), ...toList(given.$all)]) this.named.add(name)

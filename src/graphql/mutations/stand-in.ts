@@ -51,7 +51,7 @@ export class StandIn {
     const found = lists.flatMap(([name, ids]) => ids.filter((id) => this.isIn(id, name)))
     if (found.length === 0 || toList(targets.$all).some((name) => this.isIn(name, '$all'))) return undefined
 
-    // Text that was made from it, and is not found again, may be hidden in any ID.
+    // The rule may have turned the stand-in into text and then changed that, as by hashing it. Any ID may hold it then.
     const isHidden = this.conversions > found.filter((id) => id !== this.value).length
     const known: Record<string, unknown[]> = Object.create(null)
     const unknown: string[] = []

@@ -19,7 +19,7 @@ export class Operation {
   request: RequestState | undefined
   /** The paths of the root fields that it has run. Other code may copy a schema, and so put one wrapper inside another. */
   claimed: WeakSet<object> | undefined
-  protected context: Bag
+  private context: Bag
   private readonly live: object
   private tracer: Tracer | undefined
   /** For the trace. The first value stands if another plugin answers before the execution, or replaces it. */
@@ -84,7 +84,9 @@ export class Operation {
    * The catch-up starts after the event has arrived, so it sees whatever was invalidated before the event was
    * published. Should an engine pull the next event early, a running execution only gets newer loaders.
    */
-  follow(events: AsyncIterable<unknown>, _context: unknown): AsyncIterable<unknown> {
+  follow(events: AsyncIterable<unknown>, context: unknown): AsyncIterable<unknown> {
+    // Mercurius runs a subscription on a copy of the context that its hooks get.
+    this.context = context as Bag
     return mapSteps(
       events,
       async (event) => {

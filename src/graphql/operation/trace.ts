@@ -15,13 +15,6 @@ export interface LoaderTrace {
   hint?: string
 }
 
-interface CheckTrace {
-  readonly count: number
-  readonly failed: number
-  readonly duration: number
-  readonly changes: number
-}
-
 const MAX_LISTED = 100
 const SERIAL_FROM = 3
 
@@ -35,20 +28,18 @@ interface Tally {
 /** Sums up one request's events. */
 export class Tracer {
   private readonly tallies = new Map<string, Tally>()
-  /** The checks of the database that the operation waited for, if any. */
-  private checks: CheckTrace | undefined
+  /** The checks of the database that the operation waited for. */
+  private readonly checks = { count: 0, failed: 0, duration: 0, changes: 0 }
 
   constructor(private readonly clock: Clock) {}
 
   readonly listener = (event: CacheEvent): void => {
     if (event.type === 'check') {
-      const { count = 0, failed = 0, duration = 0, changes = 0 } = this.checks ?? {}
-      this.checks = {
-        count: count + 1,
-        failed: failed + (event.ok ? 0 : 1),
-        duration: rounded(duration + event.duration),
-        changes: changes + event.changes,
-      }
+      const { checks } = this
+      checks.count++
+      if (!event.ok) checks.failed++
+      checks.duration = rounded(checks.duration + event.duration)
+      checks.changes += event.changes
     }
     if (event.type !== 'hit' && event.type !== 'batch') return
     const tally = obtain(this.tallies, event.loader, newTally)
@@ -73,9 +64,12 @@ export class Tracer {
   }
 
   /** A copy, because resolvers can still be running after the response. */
-  report(): { loaders: Record<string, LoaderTrace>; checks?: CheckTrace } {
+  report(): { loaders: Record<string, LoaderTrace>; checks?: object } {
     const traces = [...this.tallies].map(([name, { trace }]) => [name, structuredClone(trace)])
-    return { loaders: Object.fromEntries(traces), ...(this.checks && { checks: this.checks }) }
+    return {
+      loaders: Object.fromEntries(traces),
+      ...(this.checks.count > 0 && { checks: { ...this.checks } }),
+    }
   }
 }
 

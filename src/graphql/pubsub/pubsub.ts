@@ -4,7 +4,7 @@ import { callback, callbackOr, implementing, record } from '../../definition/che
 import { checkInvalidateOptions } from '../../definition/invalidate-options.js'
 import type { Definitions, Targets } from '../../definition/loader-types.js'
 import { quote } from '../../errors.js'
-import type { RuleResult } from '../../invalidation/rule-targets.js'
+import type { RuleResult } from '../../invalidation/rules.js'
 import type { Widening } from '../../invalidation/sender.js'
 import { Changed } from '../mutations/changed.js'
 import { LoadedRows } from '../mutations/reload/loaded-rows.js'

@@ -42,10 +42,6 @@ export class ResponseRuns {
     if (this.unused > 0) this.unused--
   }
 
-  isRunning(key: string): boolean {
-    return this.queries.peek(key)?.run !== undefined
-  }
-
   /** If another request is running the query, resolves when that ends or has taken too long. */
   endOf(key: string, variant: string): Promise<void> | undefined {
     const run = this.queries.peek(key)?.run

@@ -4,6 +4,7 @@ import type { Internals } from '../../cache/internals.js'
 import { NONE } from '../../collections.js'
 import type { BoundLoader } from '../../definition/bound-loader.js'
 import type { Variant } from '../../definition/variant.js'
+import type { Terms } from '../../fill/sourced.js'
 import { canonical } from '../../ids/keys.js'
 import { loaderSubject } from '../../ids/subjects.js'
 import type { Entry, Table } from '../../memory/entry.js'
@@ -26,17 +27,6 @@ interface Kept {
   readonly note: unknown
   readonly isAuditable: boolean
   readonly keptAt: number
-}
-
-interface Recording {
-  readonly key: string
-  readonly request: RequestState
-  readonly reads: readonly ReadSet[]
-  /** The reads of no operation that were made while the query ran. */
-  readonly unattributed: ReadSet
-  /** The guard's position and the time when it began. */
-  readonly position: number
-  readonly startedAt: number
 }
 
 interface Response {
@@ -75,7 +65,7 @@ export class ResponseStore {
    * from memory, so it is as fresh as any hit.
    */
   runToAwait(key: string, request: RequestState): Promise<void> | undefined {
-    if (!this.runs.isRunning(key) || this.entryFor(key, request)) return undefined
+    if (this.entryFor(key, request)) return undefined
     const ended = this.runs.endOf(key, this.variantFor(key, request))
     if (ended) this.internals.observers.emit({ type: 'join', loader: NAME, count: 1 })
     return ended
@@ -98,85 +88,92 @@ export class ResponseStore {
   }
 
   /** For a query that has missed, and is about to run. Gives nothing if its response is not worth keeping. */
-  record(key: string, request: RequestState, reads: readonly ReadSet[]): Keep | undefined {
+  record(key: string, request: RequestState, own: readonly ReadSet[]): Keep | undefined {
     const { clock, guard } = this.internals
     const end = this.runs.start(key, this.variantFor(key, request))
     if (!end) return undefined
-    // Not from the request's start, or one that has waited through an invalidation could never keep its response.
-    const start = { key, request, reads, position: guard.position, startedAt: clock.now() }
-    const unattributed = this.unattributedReads.watch()
+    const startedAt = clock.now()
+    const { position } = guard
+    const watched = this.unattributedReads.watch()
+    const keep = ({ data, note, life }: Response): string | undefined => {
+      const others = watched()
+      const terms = this.termsOf(key, own, others, position, startedAt + life)
+      if (typeof terms === 'string') return terms
+      const isInScope = ({ loader, scope }: Variant): boolean =>
+        !loader.scope ||
+        scopeText(loader, () => scope) === scopeText(loader, () => loader.scope?.(request.context))
+      const variants = own.flatMap(variantsIn)
+      // A resolver may have changed the context between the read and now.
+      if (!variants.every(isInScope)) return 'bad key'
+      const loaders = variants.concat(variantsIn(others).filter(isInScope)).map(({ loader }) => loader)
+      return this.keep(key, request, data, note, loaders, terms)
+    }
     return (outcome) => {
-      const notCached =
-        typeof outcome === 'string' ? outcome : this.keep({ ...start, unattributed: unattributed() }, outcome)
+      const notCached = typeof outcome === 'string' ? outcome : keep(outcome)
       end(notCached === undefined)
       return notCached
     }
   }
 
-  private keep(
-    { key, request, reads, unattributed, position, startedAt }: Recording,
-    response: Response,
-  ): string | undefined {
-    const { clock, guard, memory, settings, shutdown } = this.internals
+  /** What the response takes over from its reads, or why it cannot be kept. `position` is the guard's at its start. */
+  private termsOf(
+    key: string,
+    own: readonly ReadSet[],
+    others: ReadSet,
+    position: number,
+    until: number,
+  ): Terms | string {
+    const { clock, guard, settings, shutdown } = this.internals
     const now = clock.now()
-    let dependencies: readonly string[] = NONE
-    let freshUntil = Math.min(now + this.ttl, startedAt + response.life)
+    const dependencies = new Set<string>()
+    let freshUntil = Math.min(now + this.ttl, until)
     let asOf = now
-    for (const set of [...reads, unattributed]) {
-      const inputs = set.terms(now)
-      if (inputs.reason) return set === unattributed ? 'other loaders' : inputs.reason
-      const checkpoint = { position: Math.min(position, inputs.position) }
-      if (shutdown.isClosed || guard.invalidatedSince(checkpoint, SUBJECT, key, inputs.dependencies))
+    for (const set of [...own, others]) {
+      const terms = set.terms(now)
+      if (terms.reason) return set === others ? 'other loaders' : terms.reason
+      const checkpoint = { position: Math.min(position, terms.position) }
+      if (shutdown.isClosed || guard.invalidatedSince(checkpoint, SUBJECT, key, terms.dependencies))
         return 'invalidated'
-      if (inputs.dependencies.length > 0)
-        dependencies =
-          dependencies === NONE ? inputs.dependencies : [...new Set(dependencies.concat(inputs.dependencies))]
-      freshUntil = Math.min(freshUntil, inputs.freshUntil)
-      asOf = Math.min(asOf, inputs.asOf)
+      for (const subject of terms.dependencies) dependencies.add(subject)
+      freshUntil = Math.min(freshUntil, terms.freshUntil)
+      asOf = Math.min(asOf, terms.asOf)
     }
-    const { maxValueBytes, maxDependencies } = settings.limits
-    if (dependencies.length > maxDependencies) return 'too large'
-    const json = jsonOf(response.data, 'output')
+    if (dependencies.size > settings.limits.maxDependencies) return 'too large'
+    return { cacheable: true, dependencies: [...dependencies], freshUntil, asOf }
+  }
+
+  private keep(
+    key: string,
+    request: RequestState,
+    given: unknown,
+    note: unknown,
+    read: readonly BoundLoader[],
+    terms: Terms,
+  ): string | undefined {
+    const { clock, memory, settings } = this.internals
+    const { maxValueBytes } = settings.limits
+    const json = jsonOf(given, 'output')
     if (json === undefined) return 'not JSON'
     const data = json.length > maxValueBytes ? undefined : new SharedJson(json, this.keepsText)
     if (!data || data.bytes > maxValueBytes) return 'too large'
 
-    const isInScope = ({ loader, scope }: Variant): boolean =>
-      !loader.scope ||
-      scopeText(loader, () => scope) === scopeText(loader, () => loader.scope?.(request.context))
-    const own = reads.flatMap((set) => variantsIn(set))
-    // A resolver may have changed the context between the read and now.
-    if (!own.every(isInScope)) return 'bad key'
-    const variants = [...own, ...variantsIn(unattributed).filter(isInScope)]
-    const read = variants.filter(({ loader }) => loader.scope)
-    const scoped = [...new Set([...this.scopedUnder(key), ...read.map(({ loader }) => loader)])]
+    const now = clock.now()
     const put = (
       variant: string,
       value: unknown,
-      until: number,
-      on: readonly string[],
-      size: number,
+      { freshUntil, dependencies, asOf }: Terms,
+      bytes: number,
     ): void => {
-      const cached = {
-        value,
-        refreshAt: until,
-        freshUntil: until,
-        keepUntil: until,
-        asOf,
-        dependencies: on,
-        missingIdTypes: 0,
-      }
-      memory.put({ table: this.table, partition: memory.guests(), key, variant }, cached, size, now)
+      const lifetimes = { refreshAt: freshUntil, freshUntil, keepUntil: freshUntil, asOf }
+      const cached = { value, ...lifetimes, dependencies, missingIdTypes: 0 }
+      memory.put({ table: this.table, partition: memory.guests(), key, variant }, cached, bytes, now)
     }
-    if (scoped.length > 0) put(this.variant, scoped, now + this.ttl, NONE, 0)
+    const scoped = [...new Set([...this.scopedUnder(key), ...read.filter(({ scope }) => scope)])]
+    if (scoped.length > 0)
+      put(this.variant, scoped, { ...terms, freshUntil: now + this.ttl, dependencies: NONE }, 0)
     const variant = this.variantFor(key, request, scoped)
-    const kept: Kept = {
-      data,
-      note: response.note,
-      keptAt: now,
-      isAuditable: variants.every(({ loader }) => loader.audit),
-    }
-    put(variant, kept, freshUntil, dependencies, data.bytes)
+    const kept: Kept = { data, note, keptAt: now, isAuditable: read.every(({ audit }) => audit) }
+    put(variant, kept, terms, data.bytes)
     return this.table.find(key, variant) ? undefined : 'no room'
   }
 

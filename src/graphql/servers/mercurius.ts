@@ -16,14 +16,6 @@ interface App {
   }
 }
 
-/** Mercurius runs a subscription on a copy of the context that its hooks get. */
-class Subscription extends Operation {
-  override follow(events: AsyncIterable<unknown>, context: unknown): AsyncIterable<unknown> {
-    this.context = context as Bag
-    return super.follow(events, context)
-  }
-}
-
 /**
  * A Fastify plugin, to register after Mercurius: loaders for each operation and each event, and invalidation after
  * each mutation. Start-up fails if Mercurius is missing, or if a rule names no mutation.
@@ -52,7 +44,7 @@ export function mercuriusPlugin<
     })
     graphql.addHook('preSubscriptionExecution', async (schema: GraphQLSchema, _: unknown, context: Bag) => {
       adapter.prepare(schema, 'request')
-      new Subscription(adapter, context, {})
+      new Operation(adapter, context, {})
     })
     graphql.addHook('onResolution', addTrace)
     graphql.addHook('onSubscriptionResolution', addTrace)

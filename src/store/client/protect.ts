@@ -4,14 +4,15 @@ import type { Store } from '../store.js'
 import { Breaker } from './breaker.js'
 import { deadline } from './deadline.js'
 
-export interface ProtectedStore {
-  readonly store: Store
-  /** False while an invalidation is unlikely to get through, so that its caller need not wait for the attempt. */
-  isResponsive(): boolean
-}
-
-/** Puts each call of a store behind a deadline and a breaker. */
-export function protect(store: Store, timeout: number, clock: Clock): ProtectedStore {
+/**
+ * Puts each call of a store behind a deadline and a breaker. `isResponsive` is false while an invalidation is unlikely
+ * to get through, so that its caller need not wait for the attempt.
+ */
+export function protect(
+  store: Store,
+  timeout: number,
+  clock: Clock,
+): { store: Store; isResponsive(): boolean } {
   // Separate breakers: on a cluster the log's shard can be well while another hangs.
   const log = new Breaker(clock)
   const entries = new Breaker(clock)

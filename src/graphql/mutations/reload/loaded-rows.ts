@@ -25,7 +25,7 @@ export interface LoadedBy {
 }
 
 /** What one mutation's request has been given. */
-export interface Watch {
+interface Watch {
   loadedBy(row: object): LoadedBy | undefined
   end(): void
 }
