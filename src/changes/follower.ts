@@ -40,6 +40,8 @@ class ChangeFollower implements Follower {
   checkedAt = Infinity
   private cursor: unknown
   private isHealthy = true
+  /** True if a request has begun without a check, because checks were failing, since the latest one was sent. */
+  private wasPassed = false
   private isThorough = false
   private sentAt = -Infinity
   private startFailure: { readonly error: FreshloaderError; readonly at: number } | undefined
@@ -72,6 +74,7 @@ class ChangeFollower implements Follower {
     const now = clock.now()
     if (this.startFailure) {
       if (now - this.startFailure.at >= START_AGAIN_MS) this.checkInBackground()
+      this.wasPassed = true
       return -Infinity
     }
     const maxLag = Math.min(this.settings.maxLag, maxStaleness ?? Infinity)
@@ -85,6 +88,7 @@ class ChangeFollower implements Follower {
     }
     if (this.breaker.isClosed) return this.check(listener).then((ok) => (ok ? -Infinity : inOutage()))
     this.checkInBackground()
+    this.wasPassed = true
     return inOutage()
   }
 
@@ -124,6 +128,7 @@ class ChangeFollower implements Follower {
     if (shutdown.isClosed) return { type: 'check', ok: false, duration: 0, changes: 0 }
     this.sentAt = sentAt
     this.isThorough = false
+    this.wasPassed = false
     let page: ChangePage<unknown> | undefined
     try {
       const read = (): Promise<ChangePage<unknown>> => source.read(cursor, isThorough)
@@ -132,7 +137,9 @@ class ChangeFollower implements Follower {
       await this.apply(page)
       this.checkedAt = sentAt
       this.startFailure = undefined
-      this.isHealthy = true
+      // That request may have begun after a commit that this check is too early for, so the store waits for another.
+      this.isHealthy = !this.wasPassed
+      if (this.wasPassed) void this.check()
     } catch (thrown) {
       const error = this.report(thrown)
       if (cursor === undefined) this.startFailure = { error, at: clock.now() }

@@ -1,0 +1,50 @@
+import { expect, test } from 'vitest'
+import { flush } from '../support/clock.js'
+import { type Gate, gate } from '../support/gate.js'
+import { blog } from './blog.js'
+import { newDatabase, usePostgres } from './databases.js'
+
+const postgres = usePostgres()
+
+// While checks fail, requests do not wait for the one that probes the database. It may have been sent before a commit.
+test.each(['an outage', 'a failed start'])(
+  'a request that passes the check which ends %s does not trust the store',
+  async (trouble) => {
+    const { db, sql, clock, warm, unstarted, misses } = await blog(await newDatabase(postgres()))
+    await warm()
+    let isDown = trouble === 'a failed start'
+    let held: Gate | undefined
+    const query = async (text, values) => {
+      if (isDown) throw new Error('the database is down')
+      const result = await db.query(text, values)
+      if (text.includes('.read(')) await held?.pass()
+      return result
+    }
+    const cache = unstarted({ db: { query }, outageStaleness: 0 })
+    await cache.forRequest()
+    isDown = true
+    for (let failures = 0; failures < 5; failures++) await cache.forRequest()
+    isDown = false
+    await clock.advance(5000)
+
+    held = gate()
+    await cache.forRequest()
+    await held.reached
+    await sql("UPDATE users SET name = 'Lovelace' WHERE id = 1")
+    const loaders = await cache.forRequest()
+    const checked = new Promise((resolve) =>
+      cache.observe((event) => event.type === 'check' && resolve(event)),
+    )
+    const probe = held
+    held = gate()
+    probe.open()
+    expect(await checked).toMatchObject({ ok: true })
+    await flush()
+    const user = await loaders.user.load(1)
+    held.open()
+    expect(user).toEqual({ id: 1, name: 'Lovelace' })
+
+    // With the next check, the store is in use again.
+    expect(await misses(cache)).not.toContain('post 1')
+  },
+)
