@@ -12,6 +12,7 @@ test.each(['standalone', 'sentinel', 'cluster'] as const)(
     expect(verdicts.fresh).toBeGreaterThan(1000)
     expect(counts['invalidations delivered']).toBeGreaterThan(0)
     expect(counts['requests under a permit']).toBeGreaterThan(0)
+    expect(counts['response hits']).toBeGreaterThan(0)
     expect(faults).not.toEqual({})
   },
   LIMIT,
@@ -52,6 +53,63 @@ test(
   },
   LIMIT,
 )
+
+test(
+  'a short run that follows PostgreSQL finds nothing wrong',
+  async () => {
+    const options = { topology: 'standalone', postgres: true, seed: 'short', seconds: 20 } as const
+    const { problems, verdicts, faults, counts } = await runChaos({ ...options, only: 'PostgreSQL' })
+    expect(problems).toEqual([])
+    expect(verdicts.fresh).toBeGreaterThan(1000)
+    for (const name of [
+      'memory hits',
+      'store hits',
+      'response hits',
+      'requests under a permit',
+      'failed checks',
+    ])
+      expect(counts[name], name).toBeGreaterThan(0)
+    expect(counts['writers killed after a commit']).toBeGreaterThan(0)
+    expect(faults).not.toEqual({})
+  },
+  LIMIT,
+)
+
+test(
+  'servers whose checks find nothing are caught',
+  async () => {
+    const options = { topology: 'standalone', postgres: true, seed: 'short', seconds: 60 } as const
+    const { verdicts, problems } = await runChaos({
+      ...options,
+      only: 'SCRIPT',
+      reads: 50_000,
+      sabotage: true,
+    })
+    expect(verdicts.violation).toBeGreaterThan(0)
+    expect(problems[0]).toMatch(/^Server \d+ read version \d+ of row \d+ after version \d+ from writer/)
+  },
+  LIMIT,
+)
+
+// Version 2 is committed at time 1,000.
+test.each([
+  ['fresh', { startedAt: 999 }],
+  ['violation', {}],
+  ['violation', { maxStaleness: 500, catchUpFailed: true, skippedCatchUp: true }],
+  ['maxLag', { maxLag: 101 }],
+  ['violation', { maxLag: 100 }],
+  ['outageStaleness', { checkFailed: true }],
+  ['violation', { checkFailed: true, startedAt: 2000 }],
+])('when PostgreSQL is followed, the verdict is %s for %j', (verdict, given) => {
+  const checker = new Checker(true)
+  checker.losses.push({ from: 900, to: 900 })
+  checker.join(0, { outageStaleness: 1000, ...given }, 0)
+  checker.join(1, {}, 0)
+  const request = { startedAt: 1100, catchUpFailed: false, seen: [7, 1], ...given }
+  checker.add(0, { at: 3000, writes: [], requests: [request] })
+  checker.add(1, { at: 3000, writes: [{ row: 7, version: 2, at: 1000, delivered: true }], requests: [] })
+  expect(Object.entries(checker.verdicts).filter(([, count]) => count > 0)).toEqual([[verdict, 1]])
+})
 
 // Version 2 is invalidated at time 1,000. The reader reports first, so the checker has to wait for the writer.
 test.each([

@@ -1,7 +1,7 @@
 import type { Allowances, Report, Request, Write } from './protocol.js'
 
 export type Verdict =
-  'fresh' | 'maxStaleness' | 'outageStaleness' | 'undelivered' | 'lostPermits' | 'violation'
+  'fresh' | 'maxLag' | 'maxStaleness' | 'outageStaleness' | 'undelivered' | 'lostPermits' | 'violation'
 
 const TERM_MS = 500
 
@@ -16,6 +16,7 @@ interface Server extends Allowances {
 export class Checker {
   readonly verdicts = {
     fresh: 0,
+    maxLag: 0,
     maxStaleness: 0,
     outageStaleness: 0,
     undelivered: 0,
@@ -30,9 +31,17 @@ export class Checker {
   /** By row, in order of version. */
   private readonly writes = new Map<number, (Write & { server: number })[]>()
 
+  /** With `follows`, servers follow a database, and owe every commit to every later request. */
+  constructor(private readonly follows = false) {}
+
   join(
     id: number,
-    { maxStaleness, outageStaleness, catchUp }: Allowances & { catchUp?: string },
+    {
+      maxStaleness = 0,
+      outageStaleness = 0,
+      maxLag = 0,
+      catchUp,
+    }: Partial<Allowances> & { catchUp?: string },
     at: number,
   ): void {
     this.servers.set(id, {
@@ -40,6 +49,7 @@ export class Checker {
       hasPush: catchUp === 'push',
       maxStaleness,
       outageStaleness,
+      maxLag,
       reportedUpTo: at,
       waiting: [],
     })
@@ -76,7 +86,7 @@ export class Checker {
       if (verdict !== 'violation' || this.violations.length >= 10) continue
       const missed = this.missed(request, row, version).map(
         (write) =>
-          `version ${write.version} from server ${write.server}, ${(request.startedAt - write.at).toFixed(1)} ms earlier`,
+          `version ${write.version} from ${this.follows ? 'writer' : 'server'} ${write.server}, ${(request.startedAt - write.at).toFixed(1)} ms earlier`,
       )
       this.violations.push(
         `Server ${server.id} read version ${version} of row ${row} after ${missed.slice(-3).join('; ')}`,
@@ -87,6 +97,12 @@ export class Checker {
   private verdict(server: Server, request: Request, row: number, version: number): Verdict {
     const missed = this.missed(request, row, version)
     if (missed.length === 0) return 'fresh'
+    if (this.follows) {
+      // Nothing that happens to Redis is an excuse, and neither is `maxStaleness` or a permit.
+      const staleness = request.startedAt - Math.min(...missed.map((write) => write.at))
+      if (staleness < server.maxLag) return 'maxLag'
+      return request.checkFailed && staleness < server.outageStaleness ? 'outageStaleness' : 'violation'
+    }
     // No exception covers a server's own invalidations.
     if (missed.some((write) => write.server === server.id)) return 'violation'
     const delivered = missed.filter((write) => write.delivered)

@@ -7,9 +7,10 @@ const USAGE = `Usage: npm run chaos -- [options]
   --seed <text>         fixes the fault schedule and the servers' choices (default 1)
   --duration <seconds>  for each topology (default 30)
   --reads <count>       for each topology: stop at this many, and fail with fewer
+  --postgres            the servers follow PostgreSQL, and no writer calls the cache
   --without-push        no server uses push (by default, three of the five do)
   --only <text>         keep to the faults with this in their names
-  --sabotage            make the servers ignore the log, which must fail
+  --sabotage            make the servers ignore the log, or their checks, which must fail
   --verbose             print each fault`
 
 function refuse(problem: string): never {
@@ -26,6 +27,7 @@ function parse() {
         duration: { type: 'string', default: '30' },
         reads: { type: 'string' },
         'without-push': { type: 'boolean' },
+        postgres: { type: 'boolean' },
         only: { type: 'string' },
         sabotage: { type: 'boolean' },
         verbose: { type: 'boolean' },
@@ -43,6 +45,7 @@ const {
   duration,
   reads,
   'without-push': withoutPush,
+  postgres,
   only,
   sabotage,
   verbose,
@@ -66,6 +69,7 @@ for (const name of names) {
     seconds: Number(duration),
     reads: reads === undefined ? undefined : Number(reads),
     withoutPush,
+    postgres,
     only,
     sabotage,
     log: verbose ? console.log : undefined,

@@ -1,6 +1,15 @@
 /** Milliseconds on a clock that all processes of one machine share. */
 export const now = (): number => Number(process.hrtime.bigint()) / 1e6
 
+export const ROWS = 700
+
+export interface Row {
+  id: number
+  version: number
+}
+
+export const postgresAt = (port: number) => ({ host: '127.0.0.1', port, user: 'postgres' })
+
 export interface Address {
   host: string
   port: number
@@ -11,6 +20,8 @@ export type Connection = Address | { name: string; sentinels: Address[] } | { se
 export interface Allowances {
   maxStaleness: number
   outageStaleness: number
+  /** Counts only in the PostgreSQL mode. */
+  maxLag: number
 }
 
 export interface ServerConfig extends Allowances {
@@ -19,13 +30,20 @@ export interface ServerConfig extends Allowances {
   seed: string
   connection: Connection
   databasePort: number
+  /** Set in the PostgreSQL mode: where the server sends its checks. */
+  checkPort?: number
   ioredis: 5 | 6
   catchUp: 'request' | 'push'
-  /** Makes the server ignore the log, to show that the checker notices. */
+  /** Makes the server ignore the log, or what its checks find, to show that the checker notices. */
   sabotage: boolean
 }
 
-/** An `invalidate` that resolved, or a retry that landed, after `version` of `row` was committed. */
+export type WriterConfig = Pick<ServerConfig, 'id' | 'seed' | 'databasePort'>
+
+/**
+ * An `invalidate` that resolved, or a retry that landed, after `version` of `row` was committed. In the PostgreSQL
+ * mode, the acknowledgement of the commit.
+ */
 export interface Write {
   row: number
   version: number
@@ -37,6 +55,8 @@ export interface Request {
   startedAt: number
   catchUpFailed: boolean
   skippedCatchUp?: boolean
+  /** The server's last check before the request had failed, or one failed while it waited. */
+  checkFailed?: boolean
   /** Pairs of a row and the version that was read. */
   seen: number[]
 }
@@ -53,3 +73,12 @@ export interface Report {
   problems: string[]
   heap?: number
 }
+
+export const blankReport = (): Report => ({
+  at: 0,
+  reads: 0,
+  requests: [],
+  writes: [],
+  counts: {},
+  problems: [],
+})

@@ -1,6 +1,8 @@
 import { setTimeout } from 'node:timers/promises'
 import { startRedis } from '../../services/redis.js'
+import { Checker } from './checker.js'
 import { Fleet, PROFILES } from './fleet.js'
+import { followedDatabase } from './postgres.js'
 import { now } from './protocol.js'
 import { type Random, seeded } from './random.js'
 import { awhile, type Faults, TOPOLOGIES } from './topologies.js'
@@ -20,6 +22,8 @@ export interface ChaosOptions {
   /** Ends the run early once there are this many. Fewer is a failure. */
   reads?: number
   sabotage?: boolean
+  /** The servers follow PostgreSQL, and the writers are other processes, which never call the cache. */
+  postgres?: boolean
   /** No server uses push, so Redis never has a list of permits. */
   withoutPush?: boolean
   /** Keeps to the faults whose names include this. */
@@ -30,13 +34,15 @@ export interface ChaosOptions {
 export async function runChaos(options: ChaosOptions) {
   const { seed, sabotage = false } = options
   const topology = await TOPOLOGIES[options.topology](PROFILES.length)
-  const database = await startRedis()
-  const fleet = new Fleet((place) => ({
+  const followed = options.postgres ? await followedDatabase(PROFILES.length) : undefined
+  const database = followed ?? (await startRedis())
+  const fleet = new Fleet(new Checker(options.postgres), (place) => ({
     seed,
     sabotage,
     ...(options.withoutPush && { catchUp: 'request' }),
     connection: topology.connectionOf(place),
     databasePort: database.port,
+    checkPort: followed?.checkPortOf(place),
   }))
   const places = [...PROFILES.keys()]
   const applied: Record<string, number> = {}
@@ -55,7 +61,8 @@ export async function runChaos(options: ChaosOptions) {
 
   const play = async (): Promise<void> => {
     await Promise.all(places.map((place) => fleet.start(place)))
-    const faults = { ...topology.faults, ...serverFaults(fleet) }
+    if (followed) fleet.startWriters()
+    const faults = { ...topology.faults, ...serverFaults(fleet), ...followed?.faults(fleet, topology) }
     const names = Object.keys(faults).filter((name) => name.includes(options.only ?? ''))
     if (names.length === 0)
       throw new Error(`No fault of ${options.topology} has "${options.only}" in its name.`)
@@ -84,7 +91,7 @@ export async function runChaos(options: ChaosOptions) {
     await Promise.race([play(), limit.then(() => fleet.problems.push('the run did not end in time'))])
   } finally {
     overrun.abort()
-    await Promise.all(places.map((place) => fleet.kill(place)))
+    await fleet.killAll()
     await Promise.all([topology.stop(), database.stop()])
   }
 
@@ -93,11 +100,11 @@ export async function runChaos(options: ChaosOptions) {
   const problems = [...checker.violations, ...fleet.problems.slice(0, 20)]
   if (heapMb.some(([early, late]) => late > early + HEAP_SLACK_MB)) problems.push('a heap grew')
   if (reads < (options.reads ?? 1)) problems.push(`only ${reads} reads were made`)
+  if (followed && !counts.commits) problems.push('no write was committed')
   const seconds = Math.round((now() - start) / 1000)
   return { seconds, reads, verdicts: checker.verdicts, faults: applied, counts, heapMb, problems }
 }
 
-/** The first two servers are never killed, so that a leak has the whole run to show. */
 function serverFaults(fleet: Fleet): Faults {
   return {
     async 'pause a server'(random: Random) {
@@ -106,11 +113,7 @@ function serverFaults(fleet: Fleet): Faults {
       await awhile(random)
       fleet.signal(place, 'SIGCONT')
     },
-    async 'kill a server'(random: Random) {
-      const place = 2 + random.below(PROFILES.length - 2)
-      await fleet.kill(place)
-      await fleet.start(place)
-    },
+    'kill a server': (random) => fleet.replace(random),
   }
 }
 

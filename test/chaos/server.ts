@@ -1,12 +1,15 @@
 // One application server. It reads and writes until told to stop, and reports all that it saw.
 import { setTimeout } from 'node:timers/promises'
+import { postgresChanges } from 'freshloader/postgres'
 import { redisStore } from 'freshloader/redis'
 import { type LogPage, type StoreMiddleware, withMiddleware } from 'freshloader/store'
 import * as ioredis6 from 'ioredis'
 import * as ioredis5 from 'ioredis5'
-import { now, type Report, type ServerConfig } from './protocol.js'
+import pg from 'pg'
+import { blinded } from './blinded.js'
+import { blankReport, now, postgresAt, type Row, type ServerConfig } from './protocol.js'
 import { seeded } from './random.js'
-import { type Change, type Row, SourceDown, workload } from './workload.js'
+import { type Change, type Database, SourceDown, workload } from './workload.js'
 
 const READERS = 3
 const GLANCES = 40
@@ -14,12 +17,14 @@ const HUNG_AFTER_MS = 10_000
 
 const config: ServerConfig = JSON.parse(process.argv[2])
 const random = seeded(`${config.seed} ${config.id}`)
-const blank = (): Report => ({ at: 0, reads: 0, requests: [], writes: [], counts: {}, problems: [] })
-let report = blank()
+const follows = config.checkPort !== undefined
+let report = blankReport()
 let running = true
 let catchUpFailed = false
 let skips = 0
 let failedCatchUps = 0
+let isCheckFailing = false
+let failedChecks = 0
 let storeReads = 0
 let lastInvalidatedAt = 0
 const undelivered = new Map<Change, number>()
@@ -44,9 +49,35 @@ const watch: StoreMiddleware = async (call, next) => {
     undelivered.delete(change)
     record(change, true)
   }
-  return config.sabotage && call.method === 'catchUp'
+  return config.sabotage && !follows && call.method === 'catchUp'
     ? { ...result, records: [] as LogPage['records'] }
     : result
+}
+
+function counters(): Database {
+  const redis = new Redis({ host: '127.0.0.1', port: config.databasePort })
+  return {
+    versions: async (ids) => (await redis.mget(ids.map(String))).map(Number),
+    raise: (id) => redis.incr(String(id)),
+  }
+}
+
+function postgres(): Database {
+  const [rows, checks] = [config.databasePort, config.checkPort].map((port) =>
+    new pg.Pool({ ...postgresAt(port), max: 4 }).on('error', () => {}),
+  )
+  const select =
+    'SELECT version FROM unnest($1::int[]) WITH ORDINALITY given (id, place) JOIN counters USING (id) ORDER BY place'
+  // Short times, so that checks time out and records are pruned within one fault.
+  const options = { maxLag: config.maxLag, timeout: 500, keepFor: 1000 }
+  return {
+    versions: (ids) =>
+      rows.query(select, [ids]).then(
+        (result) => result.rows.map((row) => row.version),
+        (cause) => Promise.reject(new SourceDown('', { cause })),
+      ),
+    changes: postgresChanges(config.sabotage ? blinded(checks) : checks, options),
+  }
 }
 
 const { Redis, Cluster } = (config.ioredis === 5 ? ioredis5 : ioredis6) as typeof ioredis6
@@ -55,7 +86,7 @@ const retryStrategy = (): number => 100
 const client =
   'seeds' in connection ? new Cluster(connection.seeds) : new Redis({ ...connection, retryStrategy })
 client.on('error', () => {})
-const database = new Redis({ host: '127.0.0.1', port: config.databasePort })
+const database = follows ? postgres() : counters()
 const store = withMiddleware(redisStore(client, { logLength: 100 }), watch)
 const { cache, open, read, reread, respond, pickPage, write } = workload(config, store, database, random)
 
@@ -63,6 +94,10 @@ cache.observe((event) => {
   if (event.type === 'catch-up') {
     catchUpFailed = !event.ok
     if (!event.ok) failedCatchUps++
+  } else if (event.type === 'check') {
+    isCheckFailing = !event.ok
+    if (!event.ok) failedChecks++
+    count(event.ok ? 'checks' : 'failed checks')
   } else if (event.type === 'invalidate' && event.origin === 'local') lastInvalidatedAt = now()
   else if (event.type === 'catch-up-skipped') skips++
   else if (event.type === 'permit-wait')
@@ -81,14 +116,21 @@ function failed(reason: unknown): void {
   else report.problems.push(`unexpected error: ${(reason as Error).stack}`)
 }
 
+/** Call it as a request starts. The function that it returns says whether checks were failing then, or have since. */
+function watchChecks(): () => boolean {
+  const [wasFailing, before] = [isCheckFailing, failedChecks]
+  return () => wasFailing || failedChecks > before
+}
+
 async function request(): Promise<void> {
   const startedAt = now()
   const before = skips
+  const checkFailed = watchChecks()
   const opening = open()
   const skippedCatchUp = skips > before
   const loaders = await opening
   count(skippedCatchUp ? 'requests under a permit' : 'other requests')
-  const entry = { startedAt, catchUpFailed, skippedCatchUp, seen: [] as number[] }
+  const entry = { startedAt, catchUpFailed, skippedCatchUp, checkFailed: checkFailed(), seen: [] as number[] }
   for (const result of await read(loaders)) {
     if (result.status === 'rejected') failed(result.reason)
     else {
@@ -102,6 +144,7 @@ async function request(): Promise<void> {
 /** The plugin makes the request, so what its catch-up did is taken from the server's events meanwhile. */
 async function response(page: number): Promise<void> {
   const [startedAt, skipsBefore, failuresBefore] = [now(), skips, failedCatchUps]
+  const checkFailed = watchChecks()
   const seen = (await respond(page)).flatMap(({ id, version }) => [id, version])
   report.reads++
   const failed = catchUpFailed || failedCatchUps > failuresBefore
@@ -109,6 +152,7 @@ async function response(page: number): Promise<void> {
     startedAt,
     catchUpFailed: failed,
     skippedCatchUp: !failed && skips > skipsBefore,
+    checkFailed: checkFailed(),
     seen,
   })
 }
@@ -151,7 +195,7 @@ function send(then = (): void => {}): void {
     report.heap = process.memoryUsage().heapUsed
   }
   process.send?.({ ...report, at: now() }, then)
-  report = blank()
+  report = blankReport()
 }
 
 process.on('message', () => {
@@ -163,7 +207,7 @@ setInterval(send, 100)
 // Requests that read nothing keep the writes outnumbered, as they are in a real application, so that permits pay.
 const glance = async (): Promise<void> => void (await Promise.all(Array.from({ length: GLANCES }, open)))
 const readers = Array.from({ length: READERS }, () => repeat(request, 10))
-await Promise.all([repeat(mutation, 30), repeat(glance, 20), repeat(responses, 10), ...readers])
+await Promise.all([follows || repeat(mutation, 30), repeat(glance, 20), repeat(responses, 10), ...readers])
 // The faults are over, so the cache must deliver what is left without any prompting.
 for (let waited = 0; undelivered.size > 0 && waited < 20_000; waited += 50) await setTimeout(50)
 if (undelivered.size > 0) report.problems.push(`${undelivered.size} invalidations never landed`)

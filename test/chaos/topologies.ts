@@ -17,6 +17,8 @@ export type Faults = Record<string, (random: Random, nextDelivery: () => Promise
 export interface Topology {
   connectionOf(server: number): Connection
   faults: Faults
+  /** Of a single Redis. After a crash it has its last snapshot, if there is one. */
+  restart?(how: 'clean' | 'crash', meanwhile: () => unknown): Promise<void>
   stop(): Promise<unknown>
 }
 
@@ -86,6 +88,13 @@ async function standalone(servers: number): Promise<Topology> {
         await redis.kill()
         await redis.start()
       },
+    },
+    async restart(how, meanwhile) {
+      // It closes the connection instead of answering.
+      if (how === 'clean') await redis.call('SHUTDOWN', 'SAVE').catch(() => {})
+      await redis.kill()
+      await meanwhile()
+      await redis.start()
     },
     stop: () => Promise.all([redis.stop(), ...links.map((link) => link.stop())]),
   }
