@@ -5,6 +5,7 @@ import { defineLoader } from 'freshloader'
 import PostgresInterval from 'postgres-interval'
 import { expect, test } from 'vitest'
 import { read } from '../../test/support/local.js'
+import { testFollowing } from './following.js'
 import { useLibrary, useTwoCaches } from './library.js'
 
 const authors = pgTable('authors', {
@@ -30,7 +31,7 @@ const schema = {
 }
 
 let db: ReturnType<typeof drizzle<typeof schema>>
-useLibrary((url) => {
+const pool = useLibrary((url) => {
   db = drizzle(url, { schema })
   db.$client.on('error', () => {})
   return () => db.$client.end()
@@ -73,4 +74,24 @@ test('an interval from the driver needs its class, and the error names it', asyn
   for (const { term } of await twoCaches({ loan }, { PostgresInterval }).fromEachLevel('loan', 1)) {
     expect(term.toISOString()).toBe('P0Y1M0DT1H30M0S')
   }
+})
+
+testFollowing(pool, twoCaches, {
+  books: fetch,
+  booksBy: (ids) => db.select().from(books).where(inArray(books.authorId, ids)),
+  writes: {
+    'rename author 1 to A Lady': () => db.update(authors).set({ name: 'A Lady' }).where(eq(authors.id, 1)),
+    'retitle all books of author 1 as Persuasion': () =>
+      db.update(books).set({ title: 'Persuasion' }).where(eq(books.authorId, 1)),
+    'add author 2, and upsert book 1 as hers, in a transaction': () =>
+      db.transaction(async (tx) => {
+        await tx.insert(authors).values({ id: 2, name: 'Anne', born: new Date(0) })
+        const [book] = await tx.select().from(books)
+        await tx
+          .insert(books)
+          .values(book)
+          .onConflictDoUpdate({ target: books.id, set: { authorId: 2 } })
+      }),
+    'delete all books': () => db.delete(books),
+  },
 })

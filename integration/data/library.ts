@@ -19,8 +19,8 @@ const TABLES = `
   insert into book_genres values (1, 1, 7);
 `
 
-/** Starts PostgreSQL, and gives each test the same rows. `connect` returns how to disconnect. */
-export function useLibrary(connect: (url: string) => () => Promise<unknown>): void {
+/** Starts PostgreSQL, and gives each test the same rows. `connect` returns how to disconnect. Gives a pool. */
+export function useLibrary(connect: (url: string) => () => Promise<unknown>): () => pg.Pool {
   let postgres: Awaited<ReturnType<typeof startPostgres>>
   let pool: pg.Pool
   let disconnect: () => Promise<unknown>
@@ -35,14 +35,15 @@ export function useLibrary(connect: (url: string) => () => Promise<unknown>): vo
     await Promise.all([disconnect?.(), pool?.end()])
     await postgres?.stop()
   })
+  return () => pool
 }
 
 /** Starts Redis. The function that it returns makes two caches on it. */
 export function useTwoCaches() {
   const redis = useRedis()
-  return (loaders, classes = {}) => {
+  return (loaders, classes = {}, options = {}) => {
     const world = redisWorld(redis())
-    const [a, b] = [world.server(loaders, { classes }), world.server(loaders, { classes })]
+    const [a, b] = [0, 1].map(() => world.server(loaders, { classes, ...options }))
 
     /** The ID's value from the source, from the first cache's memory, from Redis and from the second's memory. */
     async function fromEachLevel(loader: string, id: unknown) {

@@ -2,11 +2,12 @@ import { PrismaPg } from '@prisma/adapter-pg'
 import { defineLoader } from 'freshloader'
 import { expect, test } from 'vitest'
 import { read } from '../../test/support/local.js'
+import { testFollowing } from './following.js'
 import { useLibrary, useTwoCaches } from './library.js'
 import { Prisma, PrismaClient } from './prisma/generated/client.js'
 
 let prisma: PrismaClient
-useLibrary((connectionString) => {
+const pool = useLibrary((connectionString) => {
   prisma = new PrismaClient({ adapter: new PrismaPg({ connectionString }) })
   return () => prisma.$disconnect()
 })
@@ -50,4 +51,23 @@ test('without the set-up, the error gives it', async () => {
   await expect(read(twoCaches(loaders).a, 'author', 1)).rejects.toThrow(
     /"Decimal" at value\.books\[0\]\.price.*\{ Decimal: Prisma\.Decimal \}/,
   )
+})
+
+testFollowing(pool, twoCaches, {
+  classes,
+  books: (ids) => prisma.book.findMany({ where: { id: { in: ids } }, include: { author: true } }),
+  booksBy: (ids) => prisma.book.findMany({ where: { authorId: { in: ids } } }),
+  writes: {
+    'rename author 1 to A Lady': () =>
+      prisma.book.update({ where: { id: 1 }, data: { author: { update: { name: 'A Lady' } } } }),
+    'retitle all books of author 1 as Persuasion': () =>
+      prisma.book.updateMany({ where: { authorId: 1 }, data: { title: 'Persuasion' } }),
+    'add author 2, and upsert book 1 as hers, in a transaction': () =>
+      prisma.$transaction(async (tx) => {
+        await tx.author.create({ data: { id: 2, name: 'Anne', born: new Date(0) } })
+        const book = await tx.book.findFirstOrThrow()
+        await tx.book.upsert({ where: { id: 1 }, create: book, update: { authorId: 2 } })
+      }),
+    'delete all books': () => prisma.book.deleteMany(),
+  },
 })
