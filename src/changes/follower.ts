@@ -70,8 +70,10 @@ class ChangeFollower implements Follower {
   }
 
   horizon(maxStaleness: number | undefined, listener: Listener | undefined): number | Promise<number> {
-    const { clock } = this.internals
+    const { clock, guard } = this.internals
     const now = clock.now()
+    // Nothing tells of a write to such a loader, so each request counts as later than the derived values under way.
+    if (guard.suspended) guard.touch([], 'remote')
     if (this.startFailure) {
       if (now - this.startFailure.at >= START_AGAIN_MS) this.checkInBackground()
       this.wasPassed = true

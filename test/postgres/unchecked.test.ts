@@ -1,6 +1,8 @@
+import { defineLoader } from 'freshloader'
 import { expect, test } from 'vitest'
 import { flush } from '../support/clock.js'
 import { type Gate, gate } from '../support/gate.js'
+import { read } from '../support/local.js'
 import { blog } from './blog.js'
 import { newDatabase, usePostgres } from './databases.js'
 
@@ -46,5 +48,38 @@ test.each(['an outage', 'a failed start'])(
 
     // With the next check, the store is in use again.
     expect(await misses(cache)).not.toContain('post 1')
+  },
+)
+
+test.each(['a failed start', 'a missing trigger'])(
+  'after %s, a request does not join a derived value that began before a commit',
+  async (trouble) => {
+    const { db, sql, loaders, unstarted } = await blog(await newDatabase(postgres()))
+    const { user } = loaders
+    const held = gate()
+    const name = defineLoader({
+      uses: { user },
+      derive: (id: number, { loaders }) =>
+        loaders.user.load(id).then((row) => held.pass().then(() => row.name)),
+    })
+    const down = { query: () => Promise.reject(new Error('the database is down')) }
+    const cache = unstarted({
+      own: { user, name },
+      leaseWait: 0,
+      db: trouble === 'a failed start' ? down : db,
+    })
+    if (trouble === 'a missing trigger') {
+      await cache.sync()
+      await sql('ALTER TABLE users DISABLE TRIGGER USER')
+      await cache.sync()
+    }
+    const early = read(cache, 'name', 1)
+    await held.reached
+    await sql("UPDATE users SET name = 'Lovelace' WHERE id = 1")
+    const joined = new Promise((resolve) => cache.observe((event) => event.type === 'join' && resolve(event)))
+    const late = read(cache, 'name', 1)
+    await Promise.race([joined, late])
+    held.open()
+    expect([await early, await late]).toEqual(['Ada', 'Lovelace'])
   },
 )
