@@ -32,7 +32,7 @@ const read = fc.record({
   ),
 })
 
-const write = fc.record({
+const anyWrite = {
   step: fc.constant('write' as const),
   server,
   id,
@@ -46,6 +46,10 @@ const write = fc.record({
   ),
   witnessReads: fc.constantFrom('user', 'user', 'derived', 'thrown', 'caught', 'response'),
   deletes: fc.constantFrom(false, false, false, true),
+}
+
+const write = fc.record({
+  ...anyWrite,
   how: fc.constantFrom(
     ...(['invalidate', 'invalidate', 'invalidateAll', 'clear', 'invalidateTags'] as const),
     ...(['transaction', 'writeThrough', 'writeThrough', 'set', 'event', 'publish', 'hook'] as const),
@@ -64,8 +68,10 @@ const step = fc.oneof(
   { weight: 2, arbitrary: other },
 )
 
-/** One run: a configuration, clients that each take their steps in turn, and the calls that go wrong. */
-export const plan = fc.record({
+const clientsOf = <Step>(one: fc.Arbitrary<Step>) =>
+  fc.array(fc.array(one, { minLength: 2, maxLength: 7 }), { minLength: 2, maxLength: 5 })
+
+const parts = {
   levels: fc.constantFrom('both', 'both', 'both', 'memory', 'store'),
   lifetimes: fc.constantFrom('plain', 'refresh', 'keep-warm', 'stale-if-error', 'stale-if-slow'),
   // With `some`, the first server has no push, and so waits only for the permits that it can see.
@@ -77,12 +83,43 @@ export const plan = fc.record({
   memoryEntries: fc.constantFrom(100, 100, 2),
   logLength: fc.constantFrom(100, 100, 1),
   storeBytes: fc.constantFrom(1_000_000, 1_000_000, 4000),
-  clients: fc.array(fc.array(step, { minLength: 2, maxLength: 7 }), { minLength: 2, maxLength: 5 }),
+  clients: clientsOf(step),
   failingFetches: fc.uniqueArray(fc.nat(15), { maxLength: 6 }),
   storeFaults: fc.array(fc.tuple(fc.nat(60), fc.constantFrom('lose request', 'lose reply', 'replay')), {
     maxLength: 4,
   }),
+}
+
+/** One run: a configuration, clients that each take their steps in turn, and the calls that go wrong. */
+export const plan = fc.record(parts)
+
+const commit = fc.record({
+  ...anyWrite,
+  how: fc.constantFrom('commit', 'commit', 'late commit', 'late commit', 'commit to docs', 'commit and sync'),
 })
 
-export type Plan = typeof plan extends fc.Arbitrary<infer Value> ? Value : never
+const upset = fc.record({ step: fc.constantFrom('restart', 'deploy', 'deploy', 'outage'), server, id })
+
+/** The same for caches that follow a database, whose writers name nothing. */
+export const followingPlan = fc.record({
+  ...parts,
+  clients: clientsOf(
+    fc.oneof(
+      { weight: 6, arbitrary: read },
+      { weight: 4, arbitrary: commit },
+      { weight: 2, arbitrary: other },
+      { weight: 1, arbitrary: upset },
+    ),
+  ),
+  follows: fc.record({
+    // Requests do not check, and so each writer calls `sync`.
+    lags: fc.constantFrom(false, false, false, true),
+    // A tick outlasts the deadlines of the checks, deliveries and store calls that are under way.
+    timesOut: fc.boolean(),
+    failingQueries: fc.uniqueArray(fc.nat(50), { maxLength: 6 }),
+  }),
+})
+
+type ValueOf<Arbitrary> = Arbitrary extends fc.Arbitrary<infer Value> ? Value : never
+export type Plan = (ValueOf<typeof plan> & { follows?: undefined }) | ValueOf<typeof followingPlan>
 export type Step = Plan['clients'][number][number]

@@ -4,6 +4,7 @@ import type { Scheduler } from 'fast-check'
 import { createCache, defineLoader } from 'freshloader'
 import { invalidatingPubSub } from 'freshloader/events'
 import { invalidating } from 'freshloader/graphql'
+import { postgresChanges } from 'freshloader/postgres'
 import { type Store, type StoreMiddleware, withMiddleware } from 'freshloader/store'
 import { buildSchema } from 'graphql'
 import { PubSub } from 'graphql-subscriptions'
@@ -11,6 +12,7 @@ import { expect } from 'vitest'
 import { flush, ManualClock } from '../support/clock.js'
 import { cachingExecutor } from '../support/executor.js'
 import { deferred } from '../support/gate.js'
+import { StandInDatabase } from './database.js'
 import { Oracle, type Row } from './oracle.js'
 import { IDS, type Plan, SERVERS, type Step } from './plan.js'
 
@@ -39,19 +41,29 @@ function rowOfError(error): Row | null {
   return error.row && { ...error.row }
 }
 
-/** Runs a plan on several caches. The scheduler orders every step, fetch, store call, reply and short timer. */
+/** Runs a plan on several caches. The scheduler orders every step, fetch, store call, check, reply and short timer. */
 export class Simulation {
   readonly users = new Oracle()
   readonly docs = new Oracle()
   /** How often a request waited for another to run its query. */
   responseWaits = 0
+  /** How many IDs and responses came from memory or the store. */
+  hits = 0
+  failedChecks = 0
   private readonly namespace = randomUUID()
   private readonly clock = new ManualClock()
   private readonly running = new Set<Promise<unknown>>()
   /** By ID, the writes in progress; -1 while one that must not overlap another runs. */
   private readonly writers = new Map(IDS.map((id) => [id, 0]))
-  private readonly servers
-  private readonly executors
+  private readonly connect: () => Store
+  private readonly servers = []
+  private readonly executors = []
+  /** Also those that a deploy has replaced. */
+  private readonly started = []
+  private readonly database = new StandInDatabase()
+  /** The servers that cannot reach it. */
+  private readonly cutOff = new Set<number>()
+  private queries = 0
   private readonly caught: string[] = []
   private fetches = 0
   private storeCalls = 0
@@ -64,11 +76,20 @@ export class Simulation {
     private readonly scheduler: Scheduler,
     private readonly backend: Backend,
   ) {
-    const connect = backend.connect(plan, this.clock)
-    this.servers = Array.from({ length: SERVERS }, (_, place) => this.createServer(connect(), place))
-    this.executors = this.servers.map((cache) => cachingExecutor(cache, SCHEMA))
-    for (const cache of this.servers)
-      cache.observe(({ type, loader }) => type === 'join' && loader === '$responses' && this.responseWaits++)
+    this.connect = backend.connect(plan, this.clock)
+    for (let place = 0; place < SERVERS; place++) this.deploy(place)
+  }
+
+  private deploy(place: number): void {
+    const cache = this.createServer(this.connect(), place)
+    this.started.push(cache)
+    this.servers[place] = cache
+    this.executors[place] = cachingExecutor(cache, SCHEMA)
+    cache.observe((event) => {
+      if (event.type === 'join' && event.loader === '$responses') this.responseWaits++
+      else if (event.type === 'hit') this.hits += event.count
+      else if (event.type === 'check' && !event.ok) this.failedChecks++
+    })
   }
 
   private get pushes(): boolean {
@@ -88,19 +109,23 @@ export class Simulation {
     // With the faults over, retries land, and then every server must give the latest of everything.
     this.faulty = false
     for (let round = 0; round < 2; round++) await this.drive([this.clock.advance(2000)])
+    if (this.plan.follows?.lags) await this.drive(this.servers.map((server) => server.sync()))
     this.users.allDelivered()
     this.docs.allDelivered()
     for (const loader of ['user', 'translated', 'padded', 'team', 'tagged', 'derived', 'response']) {
       const reads = [...this.servers.keys()].flatMap((server) => IDS.map((id) => ({ server, id, loader })))
       await this.drive(reads.map((read) => this.read({ ...read, method: 'get', mode: 'cache-first' })))
     }
-    await this.drive(this.servers.map((server) => server.audited()))
+    await this.drive(this.started.map((server) => server.audited()))
     expect(this.caught).toEqual([])
-    await this.drive(this.servers.map((server) => server.close()))
+    await this.drive(this.started.map((server) => server.close()))
   }
 
   private createServer(store: Store, place: number) {
-    const { levels, lifetimes, seeds, copy, memoryEntries } = this.plan
+    const { levels, lifetimes, seeds, copy, memoryEntries, follows } = this.plan
+    const timeout = follows?.timesOut ? '20s' : NEVER
+    // The longest pause between polls for another server's delivery takes time, so that a lost lease runs out.
+    const longestSoon = follows ? 8 : 10
     const shared = {
       levels,
       copy,
@@ -113,6 +138,7 @@ export class Simulation {
     const user = defineLoader({
       ...shared,
       fetch: (ids: readonly number[]) => this.query(() => rowsOf(this.users, ids)),
+      tables: follows && { users: 'id' },
     })
     const inner = defineLoader({
       ...shared,
@@ -135,7 +161,8 @@ export class Simulation {
       memory: { maxEntries: memoryEntries },
       catchUp: this.pushes && (this.plan.push === 'all' || place > 0) ? 'push' : 'request',
       outageStaleness: 0,
-      storeTimeout: NEVER,
+      storeTimeout: timeout,
+      changes: follows && postgresChanges(this.link(place), { maxLag: follows.lags ? NEVER : 0, timeout }),
       leaseWait: 6,
       audit: this.plan.audit,
       // A write can pause for any time before its invalidation, so verdicts wait for `audited` at the end.
@@ -143,7 +170,8 @@ export class Simulation {
       onError: ({ code, message }) => code === 'STALE_ENTRY' && this.caught.push(message),
       clock: {
         now: () => this.clock.now(),
-        schedule: (callback, ms) => (ms > 10 ? this.clock.schedule(callback, ms) : this.soon(callback)),
+        schedule: (callback, ms) =>
+          ms > longestSoon ? this.clock.schedule(callback, ms) : this.soon(callback),
       },
       loaders: {
         user,
@@ -163,13 +191,13 @@ export class Simulation {
         team: defineLoader({
           ...shared,
           batch: (ids: readonly number[]) => this.query(() => ids.map(() => rowsOf(this.users, IDS))),
-          dependsOn: () => ({ user: IDS }),
+          ...(follows ? { tables: { users: true } } : { dependsOn: () => ({ user: IDS }) }),
           seeds: seeds ? (members) => ({ user: members }) : undefined,
         }),
         tagged: defineLoader({
           ...shared,
           batch: (ids: readonly number[]) => this.query(() => ids.map((id) => rowsOf(this.docs, [id]))),
-          tags: (_, id) => [`doc ${id}`],
+          ...(follows ? { tables: { docs: 'id' } } : { tags: (_, id) => [`doc ${id}`] }),
         }),
       },
     })
@@ -181,6 +209,9 @@ export class Simulation {
     if (step.step === 'read') return this.read(step)
     if (step.step === 'write') return step.witness === 'none' ? this.write(step) : this.witness(step)
     if (step.step === 'rush') return this.rush(cache)
+    if (step.step === 'restart') return this.database.restart()
+    if (step.step === 'deploy') return this.deploy(step.server)
+    if (step.step === 'outage') return this.outage(step)
     if (step.step === 'tick') return this.track(this.clock.advance(31_000))
     if (step.step === 'evict') return this.track(this.backend.evict?.(this.namespace, step.server * 2 + id))
     const judge = this.users.begin(step.server)
@@ -272,7 +303,46 @@ export class Simulation {
     await this.pause('derived')
   }
 
+  /** So many checks fail that requests stop waiting for them. A commit and a read then race with the probe. */
+  private async outage({ server, id }): Promise<void> {
+    const read = () => this.read({ server, id, loader: 'user', method: 'get', mode: 'cache-first' })
+    await read()
+    this.cutOff.add(server)
+    for (let failures = 0; failures < 5; failures++)
+      await this.servers[server].forRequest(undefined, { maxStaleness: 0 })
+    this.cutOff.delete(server)
+    await this.track(this.clock.advance(5000))
+    await this.servers[server].forRequest()
+    await this.commit({ server, id, how: 'commit', deletes: false })
+    await read()
+  }
+
+  /** From the moment of the commit, every request that starts must see it. */
+  private async commit({ server, id, how, deletes }): Promise<void> {
+    const { lags } = this.plan.follows
+    const cache = this.servers[server]
+    const [name, table] = how === 'commit to docs' ? ['docs', this.docs] : ['users', this.users]
+    const request = how === 'commit and sync' ? await cache.forRequest() : undefined
+    if (this.writers.get(id) < 0) return
+    const before = request && Promise.allSettled([request.user.load(id), request.team.load(id)])
+    await this.among(id, async () => {
+      const end = this.database.begin(name, id)
+      for (let turn = how === 'late commit' ? 8 : 1; turn > 0; turn--) await this.pause('commit')
+      end()
+      const version = table.commit(id, deletes)
+      if (!lags) table.invalidated(id, version, server, true)
+      if (!lags && !request) return
+      // It rejects until a check has worked.
+      const synced = await cache.sync().catch((error) => void expect(error.code).toBe('CHECK_FAILED'))
+      if (!synced) return
+      if (cache === this.servers[server]) table.invalidated(id, version, server, synced.delivered)
+      if (request) await this.readOwnWrite(request, id, version)
+    })
+    await before
+  }
+
   private async write({ server, id, how, deletes }): Promise<void> {
+    if (this.plan.follows) return this.commit({ server, id, how, deletes })
     const cache = this.servers[server]
     const table = how === 'invalidateTags' ? this.docs : this.users
     const request = await cache.forRequest()
@@ -350,6 +420,20 @@ export class Simulation {
     return result
   }
 
+  /** One server's way to the database, for its checks. */
+  private link(place: number) {
+    const query = async (text: string, values: unknown[]) => {
+      const isPlanned = this.faulty && this.plan.follows.failingQueries.includes(this.queries++)
+      const fails = isPlanned || this.cutOff.has(place)
+      await this.pause('check')
+      const reply = this.database.answer(text, values)
+      await this.pause('check reply')
+      if (fails) throw new Error('the database is out of reach')
+      return reply
+    }
+    return { query }
+  }
+
   private readonly network: StoreMiddleware = async (call, next) => {
     const number = this.storeCalls++
     const fault = this.faulty ? this.plan.storeFaults.find(([at]) => at === number)?.[1] : undefined
@@ -411,6 +495,7 @@ export class Simulation {
       else if (this.scheduler.count() > 0) await this.scheduler.waitNext(1)
       else if (outcomes) break
       else if (++idle > 1000) throw new Error('Some work hangs.')
+      else if (this.plan.follows) await this.clock.advance(500)
       else if (this.pushes) await this.clock.advance(100)
     }
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
