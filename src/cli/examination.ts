@@ -1,5 +1,6 @@
 import type { Redis } from 'ioredis'
 import { messageOf } from '../errors.js'
+import { ioredisDriver } from '../store/redis/clients/ioredis.js'
 import { Connection } from '../store/redis/connection.js'
 import { Host } from '../store/redis/host.js'
 import { declaredKeys, lockKey, logKey, permitsKey, scratchKey, stateKey } from '../store/redis/keys.js'
@@ -34,7 +35,7 @@ export class Examination {
     private readonly redis: Connected,
     private readonly namespace: string,
   ) {
-    this.connection = new Connection(redis.client)
+    this.connection = new Connection(ioredisDriver(redis.client))
   }
 
   async *findings(): AsyncGenerator<Finding> {

@@ -1,2 +1,2 @@
-export type { RedisClient } from '../store/redis/connection.js'
+export type { RedisClient } from '../store/redis/clients/ioredis.js'
 export { redisStore } from '../store/redis/redis-store.js'

@@ -1,26 +1,17 @@
 import { randomBytes } from 'node:crypto'
-import slotOf from 'cluster-key-slot'
 import { obtain } from '../../collections.js'
 import { messageOf } from '../../errors.js'
+import type { Argument, Command, Driver, Reply } from './clients/driver.js'
 import { explain, isLasting } from './failures.js'
 import type { Script } from './lua/script.js'
 
-/** The part of an ioredis 5 or 6 `Redis` or `Cluster` that the store needs. */
-export interface RedisClient {
-  pipeline(commands?: unknown[][]): { exec(): Promise<[error: Error | null, result: unknown][] | null> }
-  readonly isCluster?: boolean
-  readonly options?: { readonly keyPrefix?: string }
-}
-
-export interface Invocation {
-  readonly script: Script
+/** A script, or a plain command whose keys come first, such as `mget`. On a cluster, the keys share a slot. */
+export type Invocation = ({ readonly script: Script } | { readonly command: string }) & {
   readonly keys: readonly string[]
-  readonly args: readonly (string | Buffer)[]
+  readonly args: readonly Argument[]
 }
 
-type Command = [name: string, ...parameters: unknown[]]
-type Reply = readonly [error: unknown, result?: unknown]
-
+const INFO: Command = { name: 'info', args: ['replication'] }
 const REROUTED = /^(MOVED|ASK|TRYAGAIN|All keys in the pipeline)/
 
 const NONCE = randomBytes(12).toString('hex')
@@ -30,11 +21,10 @@ export function nonce(): string {
   return `${NONCE}${nonces++}.`
 }
 
-/** Runs scripts on the user's client and changes nothing about it. */
+/** Runs scripts and commands on the user's client and changes nothing about it. */
 export class Connection {
   /** Whether each script must keep to one slot. That works anywhere, so it is never unset. */
   isCluster: boolean
-  /** True for a Cluster client. A plain one has a single connection, whatever is behind it. */
   readonly followsRedirects: boolean
   /**
    * While a cluster moves a slot, it refuses a script with several keys if one of them does not exist. So where the
@@ -44,17 +34,17 @@ export class Connection {
   /** The server as of the latest reply or later, while `asksForServer` is on and INFO names it. */
   server: string | undefined
   private isAsking = false
-  /** The client adds it to KEYS, but not to names that a script builds. */
+  /** It is added to the keys of an invocation, but not to names that a script builds. */
   readonly keyPrefix: string
   private readonly sentTo = new Map<string | undefined, Set<Script>>()
 
   constructor(
-    private readonly client: RedisClient,
+    private readonly driver: Driver,
     isSharded = false,
   ) {
-    this.followsRedirects = client.isCluster === true
+    this.followsRedirects = driver.followsRedirects
     this.isCluster = this.followsRedirects || isSharded
-    this.keyPrefix = client.options?.keyPrefix ?? ''
+    this.keyPrefix = driver.keyPrefix
   }
 
   /**
@@ -96,9 +86,7 @@ export class Connection {
   }
 
   private nodeOf({ keys }: Invocation): string | undefined {
-    if (!this.followsRedirects) return undefined
-    const { slots } = this.client as { slots?: readonly (readonly string[] | undefined)[] }
-    return slots?.[slotOf(this.keyPrefix + keys[0])]?.[0]
+    return this.followsRedirects ? this.driver.nodeOf(keys[0] ?? '') : undefined
   }
 
   /** `sent` holds the scripts whose source the node should have by now. */
@@ -116,10 +104,10 @@ export class Connection {
       else if (messageOf(error).startsWith('NOSCRIPT')) unknownScript.push(invocation)
       else if (this.followsRedirects && group.length > 1 && REROUTED.test(messageOf(error)))
         rerouted.push(invocation)
-      else throw explain(error, this.followsRedirects)
+      else throw explain(error, this.driver)
     }
     if (unknownScript.length + rerouted.length === 0) return
-    // The client follows a redirect only when it applies to a whole pipeline.
+    // ioredis follows a redirect only when it applies to a whole pipeline.
     const retries = rerouted.map((invocation) => this.runGroup([invocation], results, sent))
     // This ends, because the first of each retry carries its source.
     if (unknownScript.length > 0) retries.push(this.runGroup(unknownScript, results, new Set()))
@@ -127,31 +115,35 @@ export class Connection {
   }
 
   private async send(group: readonly Invocation[], sent: Set<Script>): Promise<readonly Reply[]> {
-    const commands = group.map(({ script, keys, args }): Command => {
-      if (sent.has(script)) return ['evalshaBuffer', script.sha, keys.length, keys, args]
-      sent.add(script)
-      return ['evalBuffer', script.source, keys.length, keys, args]
-    })
+    const commands = group.map((invocation) => commandOf(invocation, sent))
     try {
-      if (this.isAsking) return await this.sendAndAsk(commands)
-      // A pipeline costs more than a catch-up does. On a cluster it stays, as auto-pipelining misroutes scripts.
-      if (commands.length === 1 && !this.followsRedirects && 'evalshaBuffer' in this.client) {
-        const [name, ...parameters] = commands[0] as Command
-        return [[null, await Object(this.client)[name](...parameters)]]
-      }
-      return (await this.client.pipeline(commands).exec()) ?? []
+      return await (this.isAsking ? this.sendAndAsk(commands) : this.driver.send(commands))
     } catch (thrown) {
       return group.map(() => [thrown])
     }
   }
 
   private async sendAndAsk(commands: Command[]): Promise<readonly Reply[]> {
-    const replies = (await this.client.pipeline([...commands, ['info', 'replication']]).exec()) ?? []
+    const replies = await this.driver.send([...commands, INFO])
     const [error, info] = replies[commands.length] ?? []
     // Without an answer, nothing says which server ran the scripts.
     if (error && !isLasting(error)) throw error
     this.server = /master_replid:(\w{12})/.exec(String(info))?.[1]
     if (this.server === undefined) this.isAsking = false
     return replies
+  }
+}
+
+function commandOf(invocation: Invocation, sent: Set<Script>): Command {
+  const { keys, args } = invocation
+  if ('command' in invocation)
+    return { name: invocation.command, args: [...keys, ...args], keys: [0, keys.length] }
+  const { script } = invocation
+  const isKnown = sent.has(script)
+  if (!isKnown) sent.add(script)
+  return {
+    name: isKnown ? 'evalsha' : 'eval',
+    args: [isKnown ? script.sha : script.source, String(keys.length), ...keys, ...args],
+    keys: [2, 2 + keys.length],
   }
 }

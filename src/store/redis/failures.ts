@@ -1,4 +1,5 @@
 import { messageOf } from '../../errors.js'
+import type { Driver } from './clients/driver.js'
 
 /** Redis understood a command and will not run it, for a reason that is neither a permission nor passing. */
 export class Refusal extends Error {}
@@ -25,15 +26,15 @@ export function isLasting(error: unknown): boolean {
 }
 
 /** Makes a new error: the client's own lists the command's arguments, which hold cached values. */
-export function explain(error: unknown, followsRedirects: boolean): Error {
+export function explain(error: unknown, driver: Driver): Error {
   const message = messageOf(error)
-  if (!followsRedirects && message.startsWith('MOVED')) {
+  if (!driver.followsRedirects && message.startsWith('MOVED')) {
     return new WrongNode(
       'Redis is one node of a Cluster, and other nodes serve some of the keys. Connect with ' +
         `new Cluster([{ host, port }]) of ioredis, or give the command --cluster (${message})`,
     )
   }
-  const cause = CAUSES.find(([pattern]) => pattern.test(message))
-  if (cause) return new Error(`${cause[1]} (${message})`)
+  const cause = CAUSES.find(([pattern]) => pattern.test(message))?.[1] ?? driver.whyClosed()
+  if (cause) return new Error(`${cause} (${message})`)
   return isLasting(error) ? new Refusal(message) : new Error(message)
 }

@@ -1,8 +1,9 @@
 import { count, flag, optional, options } from '../../definition/check.js'
 import type { Holder } from '../permits.js'
 import type { Store } from '../store.js'
-import { checkClient } from './check-client.js'
-import { Connection, type RedisClient } from './connection.js'
+import { driverOf } from './clients/choose.js'
+import type { RedisClient } from './clients/ioredis.js'
+import { Connection } from './connection.js'
 import { RedisEntries } from './entries.js'
 import { Host } from './host.js'
 import { lockKey } from './keys.js'
@@ -38,11 +39,11 @@ export function openStore(
   given: RedisStoreOptions | undefined,
   user: 'cache' | 'command',
 ): Store {
-  checkClient(client, { path: 'the client given to redisStore' })
+  const driver = driverOf(client, { path: 'the client given to redisStore' })
   const { logLength, sharded } = checkOptions(given, { path: 'redisStore options' })
-  const connection = new Connection(client, sharded)
+  const connection = new Connection(driver, sharded)
   const host = new Host(connection)
-  const log = new RedisLog(connection, logLength, new RedisPermits(connection, client))
+  const log = new RedisLog(connection, logLength, new RedisPermits(connection, driver))
   const entries = new RedisEntries(connection)
   const onLock = async (script: Script, key: string, args: string[]): Promise<boolean> =>
     String(await connection.run({ script, keys: [key], args })) === '1'

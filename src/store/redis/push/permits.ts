@@ -11,11 +11,12 @@ import {
   type Waited,
 } from '../../permits.js'
 import type { LogRecord } from '../../store.js'
+import type { Driver } from '../clients/driver.js'
 import type { Connection } from '../connection.js'
 import { logKey, permitsKey } from '../keys.js'
 import { SET_FIELD } from '../lua/log.js'
 import { type Cursor, fieldsOf, isUnmarked, parseRecord } from '../records.js'
-import { type Duplicable, PermitLine, type StreamRecord } from './line.js'
+import { PermitLine, type StreamRecord } from './line.js'
 import { PermitWaits, RELEASED } from './waits.js'
 
 /** The permits of `catchUp: 'push'`: the holder's side, and the writer's. */
@@ -25,12 +26,12 @@ export class RedisPermits {
 
   constructor(
     private readonly connection: Connection,
-    private readonly client: object,
+    private readonly driver: Driver,
   ) {}
 
   /** False for a client that cannot open a second connection. */
   get canFollow(): boolean {
-    return 'duplicate' in this.client
+    return this.driver.openLine !== undefined
   }
 
   /** The permit that a catch-up has just entered in the list of this name. */
@@ -38,11 +39,7 @@ export class RedisPermits {
     const { connection } = this
     const key = permitsKey(namespace)
     const own = this.lines.get(holder) ?? {
-      line: new PermitLine(
-        this.client as Duplicable,
-        connection.keyPrefix + logKey(namespace),
-        connection.keyPrefix + key,
-      ),
+      line: new PermitLine(this.driver, logKey(namespace), key),
       acknowledged: '',
     }
     this.lines.set(holder, own)
@@ -97,7 +94,7 @@ function pageOf(from: Cursor, pushed: readonly StreamRecord[]): PushPage {
     const record = parseRecord(fields)
     if (!record || fields.get('w') !== position || record.subjects.some(isWide)) break
     records.push(record)
-    position = id
+    position = String(id)
   }
   const isWhole = records.length === pushed.length
   const hasUnmarked = !isWhole && pushed.some(([, pairs]) => isUnmarked(fieldsOf(pairs)))

@@ -1,10 +1,11 @@
-import { type Check, implementing, invalid } from '../../definition/check.js'
-import type { RedisClient } from './connection.js'
+import { type Check, implementing, invalid } from '../../../definition/check.js'
+import type { Driver } from './driver.js'
+import { ioredisDriver, type RedisClient } from './ioredis.js'
 
 const checkShape = implementing<RedisClient>('an ioredis Redis or Cluster', ['pipeline'])
 
 /** Names the clients that are most often given in place of ioredis. */
-export const checkClient: Check<RedisClient> = (value, place) => {
+export const driverOf: Check<Driver> = (value, place) => {
   const client = Object(value)
   if (typeof client.pipeline !== 'function' && 'isOpen' in client && 'sendCommand' in client) {
     throw invalid(
@@ -21,5 +22,5 @@ export const checkClient: Check<RedisClient> = (value, place) => {
         '"store", or share one embeddedStore() of freshloader/store between caches.',
     )
   }
-  return checkShape(value, place)
+  return ioredisDriver(checkShape(value, place))
 }
