@@ -54,11 +54,14 @@ export class Levels {
     const ids = items.map((item) => item.key)
     const read = this.store.read({ loader: subject, variant: variant.key, ids, claim })
     const { guard } = this.coherence
-    if (!guard.suspended) return read
-    // A server that has not noticed yet may have stored an entry that depends on such a loader.
+    const { suspended } = guard
+    if (!suspended) return read
+    // A server that has not noticed yet may have stored an entry that depends on such a loader. A suspension that
+    // ends during the read still counts, because the read may have come before the store was brought up to date.
+    const isInDoubt = (one: string): boolean => suspended.has(one) || guard.isSuspended(one)
     return read.then((slots) =>
       slots.map((slot) =>
-        guard.isSuspended(subject, slot.entry?.dependencies) ? { ...slot, entry: undefined } : slot,
+        isInDoubt(subject) || slot.entry?.dependencies.some(isInDoubt) ? { ...slot, entry: undefined } : slot,
       ),
     )
   }

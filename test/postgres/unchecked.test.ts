@@ -83,3 +83,20 @@ test.each(['a failed start', 'a missing trigger'])(
     expect([await early, await late]).toEqual(['Ada', 'Lovelace'])
   },
 )
+
+test('a derived entry that was read from the store before the first check is not used after it', async () => {
+  const { db, sql, warm, unstarted, world } = await blog(await newDatabase(postgres()))
+  await warm()
+  let isDown = true
+  const query = (text, values) => (isDown ? Promise.reject(new Error('down')) : db.query(text, values))
+  const cache = unstarted({ db: { query }, leaseWait: 0 })
+  await cache.forRequest()
+  await sql("UPDATE users SET name = 'Lovelace' WHERE id = 1")
+  const reply = world.hold('read', 'reply')
+  const profile = read(cache, 'profile', 1)
+  await reply.reached
+  isDown = false
+  await cache.sync()
+  reply.open()
+  expect((await profile)[0].name).toBe('Lovelace')
+})
