@@ -1,6 +1,5 @@
-import type { Redis } from 'ioredis'
 import { messageOf } from '../errors.js'
-import { ioredisDriver } from '../store/redis/clients/ioredis.js'
+import type { Command, Driver } from '../store/redis/clients/driver.js'
 import { Connection } from '../store/redis/connection.js'
 import { Host } from '../store/redis/host.js'
 import { declaredKeys, lockKey, logKey, permitsKey, scratchKey, stateKey } from '../store/redis/keys.js'
@@ -35,7 +34,7 @@ export class Examination {
     private readonly redis: Connected,
     private readonly namespace: string,
   ) {
-    this.connection = new Connection(ioredisDriver(redis.client))
+    this.connection = new Connection(redis.client.driver)
   }
 
   async *findings(): AsyncGenerator<Finding> {
@@ -93,8 +92,8 @@ export class Examination {
 
   private async eviction(): Promise<Result> {
     const { client, within } = this.redis
-    const nodes = 'nodes' in client ? client.nodes('master') : [client]
-    const infos = await within(Promise.all(nodes.map((node) => node.info('memory').catch(() => ''))))
+    const ask = (node: Driver) => sendOne(node, { name: 'info', args: ['memory'] }).then(String, () => '')
+    const infos = await within(client.primaries().then((nodes) => Promise.all(nodes.map(ask))))
     const policies = infos.map((info) => /^maxmemory_policy:([\w-]+)/m.exec(info)?.[1])
     const poor = policies.findIndex((policy) => !policy?.startsWith('volatile-'))
     if (poor < 0) return ok(`With ${policies[0]}, a full Redis drops entries and keeps the log.`)
@@ -120,7 +119,8 @@ export class Examination {
 
   private async push(): Promise<Result> {
     const { client, within } = this.redis
-    const read = (client as Redis).xread('BLOCK', 1, 'STREAMS', logKey(this.namespace), '$')
+    const args = ['BLOCK', '1', 'STREAMS', logKey(this.namespace), '$']
+    const read = sendOne(client.driver, { name: 'xread', args, keys: [3, 4] })
     const blocked = await within(read).then(
       () => [],
       (thrown) => [['XREAD', messageOf(thrown)] as const],
@@ -198,6 +198,12 @@ export class Examination {
     })
     return (await Promise.all(tries)).flat()
   }
+}
+
+async function sendOne(driver: Driver, command: Command): Promise<unknown> {
+  const [[error, result] = []] = await driver.send([command])
+  if (error) throw error
+  return result
 }
 
 type Refused = readonly [command: string, reason: string]

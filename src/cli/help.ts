@@ -27,7 +27,7 @@ Options of all commands
   --sentinel <name>              The URL is a Sentinel that watches this primary; --url may be repeated.
                                  Its credentials are the primary's; set REDIS_SENTINEL_PASSWORD for the Sentinels'
   --ca <file>                    For rediss:, the PEM certificates to trust in place of the system's
-  --key-prefix <prefix>          The "keyPrefix" of the servers' ioredis clients
+  --key-prefix <prefix>          The "keyPrefix" of the servers' clients or stores
   --timeout <duration>           How long to wait for Redis at each step. Default 5s
   --json                         Print one JSON object on each line
   -h, --help                     Print this text

@@ -2,6 +2,7 @@ import { X509Certificate } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import { isIP } from 'node:net'
 import { type ConnectionOptions, checkServerIdentity } from 'node:tls'
+import type { Address } from './address.js'
 import { UsageError } from './arguments.js'
 
 export function readCa(path: string): string {
@@ -16,13 +17,19 @@ export function readCa(path: string): string {
   }
 }
 
+export function tlsFor({ nodes, isCluster, primary, usesTls, ca }: Address): ConnectionOptions | undefined {
+  if (!usesTls) return undefined
+  const hosts = nodes.map(({ host }) => host)
+  return isCluster || primary !== undefined ? tlsForNodes(hosts, ca) : tlsForServer(nodes[0].host, ca)
+}
+
 /** For the one server at `host`. Node sends no server name by itself, and some hosts route by it. */
-export function tlsForServer(host: string, ca: string | undefined): ConnectionOptions {
+function tlsForServer(host: string, ca: string | undefined): ConnectionOptions {
   return { ca, servername: isIP(host) ? undefined : host }
 }
 
 /** Nodes often announce addresses that their certificates lack, so one for a host of the URLs is good too. */
-export function tlsForNodes(hosts: readonly string[], ca: string | undefined): ConnectionOptions {
+function tlsForNodes(hosts: readonly string[], ca: string | undefined): ConnectionOptions {
   return {
     ca,
     checkServerIdentity: (node, certificate) =>

@@ -97,7 +97,7 @@ export class Permits {
     if (!bid.permit) {
       this.pausedUntil = Infinity
       const message =
-        `catchUp: 'push' has no effect, so each request catches up. Use redisStore with an ioredis client, or ` +
+        `catchUp: 'push' has no effect, so each request catches up. Use redisStore with a client that it supports, or ` +
         'embeddedStore, and wrap it only with withMiddleware.'
       observers.report(new FreshloaderError('INVALID_OPTION', message))
     } else if (bid.permit === 'refused')

@@ -4,10 +4,20 @@ import { runChaos } from './run.js'
 
 const LIMIT = 200_000
 
-test.each(['standalone', 'sentinel', 'cluster'] as const)(
-  'a short run on %s finds nothing wrong',
-  async (topology) => {
-    const { problems, verdicts, faults, counts } = await runChaos({ topology, seed: 'short', seconds: 12 })
+test.each(
+  (['standalone', 'sentinel', 'cluster'] as const).flatMap((topology) => [
+    [topology, 'ioredis'] as const,
+    [topology, 'node-redis'] as const,
+  ]),
+)(
+  'a short run on %s with %s finds nothing wrong',
+  async (topology, library) => {
+    const { problems, verdicts, faults, counts } = await runChaos({
+      topology,
+      library,
+      seed: 'short',
+      seconds: 12,
+    })
     expect(problems).toEqual([])
     expect(verdicts.fresh).toBeGreaterThan(1000)
     expect(counts['invalidations delivered']).toBeGreaterThan(0)

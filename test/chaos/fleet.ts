@@ -9,16 +9,19 @@ import type { Random } from './random.js'
  * In the PostgreSQL mode, one trades it for fewer checks.
  */
 export const PROFILES = [
-  { ioredis: 6, catchUp: 'push', maxStaleness: 0, outageStaleness: 1000, maxLag: 0 },
-  { ioredis: 5, catchUp: 'request', maxStaleness: 0, outageStaleness: 1000, maxLag: 0 },
-  { ioredis: 6, catchUp: 'push', maxStaleness: 0, outageStaleness: 0, maxLag: 0 },
-  { ioredis: 5, catchUp: 'push', maxStaleness: 0, outageStaleness: 1000, maxLag: 100 },
-  { ioredis: 5, catchUp: 'request', maxStaleness: 100, outageStaleness: 1000, maxLag: 0 },
+  { version: 6, catchUp: 'push', maxStaleness: 0, outageStaleness: 1000, maxLag: 0 },
+  { version: 5, catchUp: 'request', maxStaleness: 0, outageStaleness: 1000, maxLag: 0 },
+  { version: 6, catchUp: 'push', maxStaleness: 0, outageStaleness: 0, maxLag: 0 },
+  { version: 5, catchUp: 'push', maxStaleness: 0, outageStaleness: 1000, maxLag: 100 },
+  { version: 5, catchUp: 'request', maxStaleness: 100, outageStaleness: 1000, maxLag: 0 },
 ] as const
 
 const WRITERS = 2
 
-type Setting = Pick<ServerConfig, 'seed' | 'connection' | 'databasePort' | 'checkPort' | 'sabotage'> & {
+type Setting = Pick<
+  ServerConfig,
+  'seed' | 'library' | 'connection' | 'databasePort' | 'checkPort' | 'sabotage'
+> & {
   catchUp?: 'request'
 }
 

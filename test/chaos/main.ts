@@ -4,6 +4,7 @@ import { TOPOLOGIES } from './topologies.js'
 
 const USAGE = `Usage: npm run chaos -- [options]
   --topology <name>     standalone, sentinel, cluster or all (default)
+  --client <name>       ioredis (default) or node-redis
   --seed <text>         fixes the fault schedule and the servers' choices (default 1)
   --duration <seconds>  for each topology (default 30)
   --reads <count>       for each topology: stop at this many, and fail with fewer
@@ -23,6 +24,7 @@ function parse() {
     return parseArgs({
       options: {
         topology: { type: 'string', default: 'all' },
+        client: { type: 'string', default: 'ioredis' },
         seed: { type: 'string', default: '1' },
         duration: { type: 'string', default: '30' },
         reads: { type: 'string' },
@@ -41,6 +43,7 @@ function parse() {
 
 const {
   topology,
+  client,
   seed,
   duration,
   reads,
@@ -59,12 +62,14 @@ const names = (Object.keys(TOPOLOGIES) as (keyof typeof TOPOLOGIES)[]).filter((n
   [name, 'all'].includes(topology),
 )
 if (names.length === 0) refuse(`There is no topology ${JSON.stringify(topology)}.`)
+if (client !== 'ioredis' && client !== 'node-redis') refuse('--client takes ioredis or node-redis.')
 if (![duration, reads ?? 1].every((given) => Number(given) > 0 && Number.isFinite(Number(given))))
   refuse('--duration and --reads take positive numbers.')
 
 for (const name of names) {
   const result = await runChaos({
     topology: name,
+    library: client,
     seed,
     seconds: Number(duration),
     reads: reads === undefined ? undefined : Number(reads),

@@ -32,7 +32,9 @@ export interface ServerConfig extends Allowances {
   databasePort: number
   /** Set in the PostgreSQL mode: where the server sends its checks. */
   checkPort?: number
-  ioredis: 5 | 6
+  library: 'ioredis' | 'node-redis'
+  /** Of the library. node-redis 5 speaks RESP2 by default, and 6 speaks RESP3. */
+  version: 5 | 6
   catchUp: 'request' | 'push'
   /** Makes the server ignore the log, or what its checks find, to show that the checker notices. */
   sabotage: boolean

@@ -17,6 +17,8 @@ const LOSES_PERMITS = /^(FLUSHALL|evict|restart|fail over)/
 
 export interface ChaosOptions {
   topology: keyof typeof TOPOLOGIES
+  /** The servers' client library. Default ioredis. */
+  library?: 'ioredis' | 'node-redis'
   seed: string
   seconds: number
   /** Ends the run early once there are this many. Fewer is a failure. */
@@ -39,6 +41,7 @@ export async function runChaos(options: ChaosOptions) {
   const fleet = new Fleet(new Checker(options.postgres), (place) => ({
     seed,
     sabotage,
+    library: options.library ?? 'ioredis',
     ...(options.withoutPush && { catchUp: 'request' }),
     connection: topology.connectionOf(place),
     databasePort: database.port,

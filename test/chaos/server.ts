@@ -6,6 +6,7 @@ import { type LogPage, type StoreMiddleware, withMiddleware } from 'freshloader/
 import * as ioredis6 from 'ioredis'
 import * as ioredis5 from 'ioredis5'
 import pg from 'pg'
+import { createNodeRedis } from '../support/node-redis.js'
 import { blinded } from './blinded.js'
 import { blankReport, now, postgresAt, type Row, type ServerConfig } from './protocol.js'
 import { seeded } from './random.js'
@@ -80,11 +81,15 @@ function postgres(): Database {
   }
 }
 
-const { Redis, Cluster } = (config.ioredis === 5 ? ioredis5 : ioredis6) as typeof ioredis6
+const { Redis, Cluster } = (config.version === 5 ? ioredis5 : ioredis6) as typeof ioredis6
 const { connection } = config
 const retryStrategy = (): number => 100
 const client =
-  'seeds' in connection ? new Cluster(connection.seeds) : new Redis({ ...connection, retryStrategy })
+  config.library === 'node-redis'
+    ? await createNodeRedis(config.version, connection).connect()
+    : 'seeds' in connection
+      ? new Cluster(connection.seeds)
+      : new Redis({ ...connection, retryStrategy })
 client.on('error', () => {})
 const database = follows ? postgres() : counters()
 const store = withMiddleware(redisStore(client, { logLength: 100 }), watch)

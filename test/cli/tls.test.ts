@@ -6,6 +6,7 @@ import { afterAll, describe, expect, test } from 'vitest'
 import { freePort } from '../../services/redis.js'
 import { ownRedis } from '../faults/harness.js'
 import { oneShard } from '../hosts/hosts.js'
+import { describeLibraries } from './libraries.js'
 import { freshloader } from './terminal.js'
 
 const folder = mkdtempSync(join(tmpdir(), 'freshloader-tls-'))
@@ -22,34 +23,39 @@ function certify(host: string) {
   return { cert, key }
 }
 
-describe.each([
-  ['one server', ownRedis, []],
-  [
-    'a cluster whose node announces its address',
-    (...args) => oneShard(...args, '--tls-cluster', 'yes', '--cluster-announce-ip', '127.0.0.1'),
-    ['--cluster'],
-  ],
-])('TLS to %s', (_, start, flags) => {
-  async function setUp(host: string) {
-    const { cert, key } = certify(host)
-    const port = await freePort()
-    const files = ['--tls-cert-file', cert, '--tls-key-file', key, '--tls-ca-cert-file', cert]
-    await start('--tls-port', `${port}`, '--tls-auth-clients', 'no', ...files)
-    const where = ['-n', 'blog', '--url', `rediss://localhost:${port}`, '--timeout', '20s', ...flags]
-    return { cert, invalidate: (...more) => freshloader(['invalidate', 'user', '1', ...where, ...more]) }
-  }
+describeLibraries(() => {
+  describe.each([
+    ['one server', ownRedis, []],
+    [
+      'a cluster whose node announces its address',
+      (...args) => oneShard(...args, '--tls-cluster', 'yes', '--cluster-announce-ip', '127.0.0.1'),
+      ['--cluster'],
+    ],
+  ])('TLS to %s', (_, start, flags) => {
+    async function setUp(host: string) {
+      const { cert, key } = certify(host)
+      const port = await freePort()
+      const files = ['--tls-cert-file', cert, '--tls-key-file', key, '--tls-ca-cert-file', cert]
+      await start('--tls-port', `${port}`, '--tls-auth-clients', 'no', ...files)
+      const where = ['-n', 'blog', '--url', `rediss://localhost:${port}`, '--timeout', '20s', ...flags]
+      return { cert, invalidate: (...more) => freshloader(['invalidate', 'user', '1', ...where, ...more]) }
+    }
 
-  test('connects with --ca, and asks for it otherwise', async () => {
-    const { cert, invalidate } = await setUp('localhost')
-    expect(await invalidate('--ca', cert)).toMatchObject({ code: 0, stderr: '' })
-    expect(await invalidate()).toMatchObject({ code: 1, stderr: expect.stringMatching(/self.signed.*--ca/) })
-  })
+    test('connects with --ca, and asks for it otherwise', async () => {
+      const { cert, invalidate } = await setUp('localhost')
+      expect(await invalidate('--ca', cert)).toMatchObject({ code: 0, stderr: '' })
+      expect(await invalidate()).toMatchObject({
+        code: 1,
+        stderr: expect.stringMatching(/self.signed.*--ca/),
+      })
+    })
 
-  test('refuses a certificate for another host', async () => {
-    const { cert, invalidate } = await setUp('other.test')
-    expect(await invalidate('--ca', cert)).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining('does not match'),
+    test('refuses a certificate for another host', async () => {
+      const { cert, invalidate } = await setUp('other.test')
+      expect(await invalidate('--ca', cert)).toMatchObject({
+        code: 1,
+        stderr: expect.stringContaining('does not match'),
+      })
     })
   })
 })

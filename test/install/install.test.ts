@@ -150,6 +150,16 @@ describe.each(NODES)('on Node %i', (major) => {
   })
 })
 
+test.each(['redis@5', 'redis@6', 'iovalkey'])('the command reaches Redis with only %s', async (client) => {
+  const directory = await project(at(client.replace('@', '-')), tarball, client)
+  const args = ['invalidate', 'user', '1', '--namespace', 'blog', '--url', redis().url, '--json']
+  expect(await execute(directory, ['node', 'node_modules/.bin/freshloader', ...args])).toEqual({
+    code: 0,
+    stdout: '{"delivered":true,"namespace":"blog"}\n',
+    stderr: '',
+  })
+})
+
 // The flags and variables keep each from fetching anything, or asking for a newer version of itself.
 describe.each([
   ['bun', ['--no-install']],
@@ -183,7 +193,8 @@ describe.each([
 
 describe.each([
   ['graphql@15 msgpackr@1 @envelop/core@5', ['graphql', 'envelop', 'events', 'msgpack']],
-  ['graphql@16 @apollo/server@4', ['graphql', 'apollo']],
+  // An application may keep a node-redis that the store does not accept.
+  ['graphql@16 @apollo/server@4 redis@4', ['graphql', 'apollo']],
   ['graphql@17 @envelop/core@5', ['graphql', 'envelop', 'events']],
 ])('in a project that has %s', (packages, entries) => {
   const directory = at(packages.replace(/\W/g, '-'))

@@ -4,8 +4,10 @@ import slotOf from 'cluster-key-slot'
 import { redisStore } from 'freshloader/redis'
 import * as ioredis6 from 'ioredis'
 import * as ioredis5 from 'ioredis5'
+import * as iovalkey from 'iovalkey'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { freshloader } from '../cli/terminal.js'
+import { connectedAhead, NODE_REDIS, nodeRedis } from '../support/clients.js'
 import { startCluster } from '../support/cluster.js'
 import { startSentinel } from '../support/sentinel.js'
 import { until } from '../support/until.js'
@@ -45,36 +47,63 @@ function worldOn(topology: string, ioredis) {
   })
 }
 
+async function nodeRedisWorld(topology: string, version: 5 | 6 = 5, RESP = 2) {
+  const servers = { standalone: redis(), Sentinel: group.options, Cluster: cluster }[topology]
+  const options = { RESP, ...(RESP === 3 && { clientSideCache: { ttl: 0, maxEntries: 10 } }) }
+  const next = await connectedAhead(
+    3,
+    version,
+    servers,
+    options,
+    topology === 'Cluster' ? {} : { database: 2 },
+  )
+  return new World(() => redisStore(next(), { keyPrefix }))
+}
+
 const WRITES = {
   'an ID': (cache) => cache.invalidate({ user: 1 }),
   'a loader': (cache) => cache.invalidateAll('user'),
   everything: (cache) => cache.clear(),
 }
 
-describe.each(
-  Object.keys(TOPOLOGIES).flatMap((topology) => [
-    [topology, 5, ioredis5],
-    [topology, 6, ioredis6],
-  ]),
-)('on %s with ioredis %i', (topology, _, ioredis) => {
-  test('holders acknowledge each kind of write, and are fresh after it', async () => {
-    const world = worldOn(topology, ioredis)
-    const { db, server } = pushFleet(world)
-    const [writer, ...holders] = [server({ catchUp: 'request' }), server(), server()]
-    for (const [kind, write] of Object.entries(WRITES)) {
-      // On a busy machine a permit can run out first, so this is repeated until one was acknowledged.
-      await until(async () => {
-        await Promise.all(holders.map((holder) => holder.hold()))
-        const name = `${kind} ${Math.random()}`
-        db.put({ id: 1, name })
-        writer.seen.waits.length = 0
-        const { delivered } = await write(writer.cache)
-        const names = await Promise.all(holders.map((holder) => holder.name()))
-        if (!delivered || names.some((seen) => seen !== name)) world.errors.push(new Error('stale'))
-        return writer.seen.waits[0]?.expired
-      }).toBe(false)
-    }
-    expect(world.errors).toEqual([])
+async function expectAcknowledgements(world: World) {
+  const { db, server } = pushFleet(world)
+  const [writer, ...holders] = [server({ catchUp: 'request' }), server(), server()]
+  for (const [kind, write] of Object.entries(WRITES)) {
+    // On a busy machine a permit can run out first, so this is repeated until one was acknowledged.
+    await until(async () => {
+      await Promise.all(holders.map((holder) => holder.hold()))
+      const name = `${kind} ${Math.random()}`
+      db.put({ id: 1, name })
+      writer.seen.waits.length = 0
+      const { delivered } = await write(writer.cache)
+      const names = await Promise.all(holders.map((holder) => holder.name()))
+      if (!delivered || names.some((seen) => seen !== name)) world.errors.push(new Error('stale'))
+      return writer.seen.waits[0]?.expired
+    }).toBe(false)
+  }
+  expect(world.errors).toEqual([])
+}
+
+describe('holders acknowledge each kind of write, and are fresh after it', () => {
+  describe.each(Object.keys(TOPOLOGIES))('on %s', (topology) => {
+    test.each([
+      ['ioredis 5', ioredis5],
+      ['ioredis 6', ioredis6],
+      ['iovalkey', iovalkey],
+    ])('with %s', (_, library) => expectAcknowledgements(worldOn(topology, library)))
+  })
+
+  describe.each(NODE_REDIS)('with node-redis %i and RESP%i', (version, RESP) => {
+    test.each(['standalone', 'Sentinel', 'Cluster'])('on %s', async (topology) =>
+      expectAcknowledgements(await nodeRedisWorld(topology, version, RESP)),
+    )
+
+    test('on a database that was selected after connecting', async () => {
+      const client = await nodeRedis(version, redis(), { RESP, url: `${redis().url}/2` }).connect()
+      await client.select(3)
+      await expectAcknowledgements(new World(() => redisStore(client)))
+    })
   })
 })
 
@@ -123,22 +152,27 @@ describe('a holder that is cut off', () => {
   })
 })
 
-test.each([
-  ['Sentinel fails over', 'Sentinel', () => group.failOver()],
-  ['the slot of the log moves', 'Cluster', (namespace) => cluster.moveSlot(slotOf(`{${namespace}}`))],
-])('a holder follows the log again after %s', async (_name, topology, disturb) => {
-  const world = worldOn(topology, ioredis6)
-  const { db, server } = pushFleet(world)
-  const [writer, holder] = [server(), server()]
-  await holder.hold()
-  await disturb(world.namespace)
-  db.put({ id: 1, name: 'v2' })
-  await until(async () => {
+describe.each([
+  ['ioredis', (topology) => worldOn(topology, ioredis6)],
+  ['node-redis', nodeRedisWorld],
+])('with %s', (_, newWorld) => {
+  test.each([
+    ['Sentinel fails over', 'Sentinel', () => group.failOver()],
+    ['the slot of the log moves', 'Cluster', (namespace) => cluster.moveSlot(slotOf(`{${namespace}}`))],
+  ])('a holder follows the log again after %s', async (_name, topology, disturb) => {
+    const world = await newWorld(topology)
+    const { db, server } = pushFleet(world)
+    const [writer, holder] = [server(), server()]
     await holder.hold()
-    await writer.cache.invalidate({ user: 1 })
-    return writer.seen.waits.at(-1)
-  }).toMatchObject({ expired: false, slowest: expect.any(String) })
-  expect(await holder.name()).toBe('v2')
+    await disturb(world.namespace)
+    db.put({ id: 1, name: 'v2' })
+    await until(async () => {
+      await holder.hold()
+      await writer.cache.invalidate({ user: 1 })
+      return writer.seen.waits.at(-1)
+    }).toMatchObject({ expired: false, slowest: expect.any(String) })
+    expect(await holder.name()).toBe('v2')
+  })
 })
 
 test('a record that was trimmed before the holder read it is not acknowledged unseen', async () => {
@@ -169,36 +203,51 @@ test('a user who may not read the log by blocking is told, and stays fresh', asy
   expect(await holder.name()).toBe('v2')
 })
 
-test('close ends the connection that a holder opened', async () => {
-  const world = new World(() => redisStore(redis().client({ connectionName: 'closing' })))
+test.each([
+  ['ioredis', (connectionName) => redis().client({ connectionName })],
+  ['node-redis', (name) => nodeRedis(5, redis(), { name }).connect()],
+])('close ends the connection that a holder opened, with %s', async (library, connect) => {
+  const client = await connect(library)
+  const world = new World(() => redisStore(client))
   const holder = pushFleet(world).server()
-  const connections = async () => String(await redis().call('CLIENT', 'LIST')).match(/name=closing/g).length
+  const connections = async () =>
+    String(await redis().call('CLIENT', 'LIST')).split(` name=${library} `).length - 1
   await until(async () => (await holder.name()) && connections()).toBe(2)
   await holder.cache.close()
   await until(connections).toBe(1)
 })
 
-test.each(['await cache.close()', ''])(
-  'a process that holds a permit exits by itself after "%s"',
-  async (ending) => {
-    const program = `
+describe.each([
+  ['ioredis', (port, name) => `new library.Redis(${port}, '127.0.0.1', { connectionName: '${name}' })`],
+  [
+    'redis',
+    (port, name) =>
+      `await library.createClient({ url: 'redis://127.0.0.1:${port}', name: '${name}' }).connect()`,
+  ],
+])('with the package %s', (library, connect) => {
+  const list = library === 'redis' ? `sendCommand(['CLIENT', 'LIST'])` : `client('LIST')`
+  test.each(['await cache.close()', ''])(
+    'a process that holds a permit exits by itself after "%s"',
+    async (ending) => {
+      const program = `
     import { createCache } from 'freshloader'
     import { redisStore } from 'freshloader/redis'
-    import { Redis } from 'ioredis'
-    const client = new Redis(${redis().port}, '127.0.0.1', { connectionName: 'exiting' })
+    import * as library from '${library}'
+    const client = ${connect(redis().port, 'exiting')}
     const cache = createCache({ namespace: 'exit', store: redisStore(client), catchUp: 'push', storeTimeout: '20s' })
-    while (!/name=exiting.*cmd=xread/.test(await client.client('LIST'))) await cache.forRequest()
+    while (!/name=exiting.*cmd=xread/.test(await client.${list})) await cache.forRequest()
     ${ending}
     await client.quit()
     process.on('exit', () => console.log('exited'))
     setTimeout(() => process.kill(process.pid), 4000).unref()`
-    const { stdout } = await promisify(execFile)(process.execPath, [
-      '--import',
-      'tsx',
-      '--input-type=module',
-      '-e',
-      program,
-    ])
-    expect(stdout).toBe('exited\n')
-  },
-)
+      const { stdout } = await promisify(execFile)(process.execPath, [
+        '--import',
+        'tsx',
+        '--input-type=module',
+        '-e',
+        program,
+      ])
+      expect(stdout).toBe('exited\n')
+    },
+  )
+})

@@ -30,7 +30,7 @@ export function explain(error: unknown, driver: Driver): Error {
   const message = messageOf(error)
   if (!driver.followsRedirects && message.startsWith('MOVED')) {
     return new WrongNode(
-      'Redis is one node of a Cluster, and other nodes serve some of the keys. Connect with ' +
+      'Redis is one node of a Cluster, and other nodes serve some of the keys. Connect with createCluster of node-redis or ' +
         `new Cluster([{ host, port }]) of ioredis, or give the command --cluster (${message})`,
     )
   }

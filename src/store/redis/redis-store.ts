@@ -1,8 +1,10 @@
-import { count, flag, optional, options } from '../../definition/check.js'
+import { count, expecting, flag, optional, options } from '../../definition/check.js'
 import type { Holder } from '../permits.js'
 import type { Store } from '../store.js'
 import { driverOf } from './clients/choose.js'
+import type { Driver } from './clients/driver.js'
 import type { RedisClient } from './clients/ioredis.js'
+import type { NodeRedisClient } from './clients/node-redis.js'
 import { Connection } from './connection.js'
 import { RedisEntries } from './entries.js'
 import { Host } from './host.js'
@@ -21,26 +23,35 @@ export interface RedisStoreOptions {
    * whenever Redis refuses anything else. Set it for a proxy that spreads keys over shards and refuses nothing.
    */
   sharded?: boolean
+  /** What to put before each key, for node-redis 5. The other clients have this option themselves. Default none. */
+  keyPrefix?: string
 }
 
-const checkOptions = options({ logLength: optional(count, 10_000), sharded: optional(flag, false) })
+const LOG_LENGTH = 10_000
+
+const checkOptions = options({
+  logLength: optional(count, LOG_LENGTH),
+  sharded: optional(flag, false),
+  keyPrefix: optional(expecting<string>('a string', (value) => typeof value === 'string')),
+})
 
 /**
- * A store on standalone Redis, Sentinel or Cluster, through your ioredis 5 or 6 client. The client stays yours:
- * the store never reconfigures or closes it. Throws INVALID_OPTION for anything but a client.
+ * A store on standalone Redis, Sentinel or Cluster, through your client of ioredis 5 or 6, iovalkey, or node-redis 5
+ * or 6. The client stays yours: the store never reconfigures or closes it. Throws INVALID_OPTION for anything but a
+ * client.
  */
-export function redisStore(client: RedisClient, given?: RedisStoreOptions): Store {
-  return openStore(client, given, 'cache')
+export function redisStore(client: RedisClient | NodeRedisClient, given?: RedisStoreOptions): Store {
+  const { keyPrefix, logLength, sharded } = checkOptions(given, { path: 'redisStore options' })
+  return openStore(driverOf(client, keyPrefix), 'cache', logLength, sharded)
 }
 
 /** Only a cache has to stop while Redis refuses invalidations. The command can still look at what is there. */
 export function openStore(
-  client: RedisClient,
-  given: RedisStoreOptions | undefined,
+  driver: Driver,
   user: 'cache' | 'command',
+  logLength = LOG_LENGTH,
+  sharded = false,
 ): Store {
-  const driver = driverOf(client, { path: 'the client given to redisStore' })
-  const { logLength, sharded } = checkOptions(given, { path: 'redisStore options' })
   const connection = new Connection(driver, sharded)
   const host = new Host(connection)
   const log = new RedisLog(connection, logLength, new RedisPermits(connection, driver))
