@@ -5,6 +5,11 @@ const path = (relative: string): string => fileURLToPath(new URL(relative, impor
 
 // The install checks need the npm registry and take minutes, so they are a mode of their own.
 const INSTALL = 'test/install/**/*.test.ts'
+// What the quick tests leave out: long runs, large data, builds, and most of what starts further processes.
+const SLOW = [
+  'test/{chaos,cli,docs,example,growth,model,postgres,released,types}/**',
+  'test/store/{clients,round-trips}.test.ts',
+]
 
 export default defineConfig(({ mode }) => ({
   resolve: {
@@ -16,7 +21,9 @@ export default defineConfig(({ mode }) => ({
     ],
   },
   test: {
-    ...(mode === 'install' ? { include: [INSTALL] } : { include: ['test/**/*.test.ts'], exclude: [INSTALL] }),
+    ...(mode === 'install'
+      ? { include: [INSTALL] }
+      : { include: ['test/**/*.test.ts'], exclude: [INSTALL, ...(mode === 'quick' ? SLOW : [])] }),
     testTimeout: mode === 'install' ? 300_000 : 60_000,
     hookTimeout: 60_000,
     // Each install test packs the checkout, which rebuilds dist.
