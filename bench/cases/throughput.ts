@@ -113,7 +113,7 @@ export const redis = throughput({
   from: 'redis',
   concurrency: 16,
   ours: GET,
-  others: SHARED_PEERS,
+  others: ['freshloader-node-redis', ...SHARED_PEERS],
   heats: [INTEGERS],
 })
 

@@ -8,13 +8,15 @@ type Reader = Loader<string, unknown>
 export function freshloader(
   method: 'get' | 'load',
   tuning?: { catchUp?: 'push'; maxStaleness?: '1s' | 0 },
+  /** Connects another client than ioredis, which then only inspects and flushes Redis for the harness. */
+  connectStore?: (port: number) => Promise<Parameters<typeof redisStore>[0]>,
 ): Contender {
   return async ({ port, sources, memory }): Promise<Stack<Reader>> => {
     const redis = await connect({ port })
     const cache = createCache({
       namespace: 'bench',
       loaders: mapValues(sources, (batch) => defineLoader({ batch })),
-      store: redisStore(redis),
+      store: redisStore((await connectStore?.(port)) ?? redis),
       memory: memory ? undefined : false,
       ...tuning,
     })

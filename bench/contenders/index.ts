@@ -15,6 +15,10 @@ export const CONTENDERS = {
     label: 'freshloader, `get`, push',
     import: async () => (await import('./freshloader.js')).freshloader('get', { catchUp: 'push' }),
   },
+  'freshloader-node-redis': {
+    label: 'freshloader, `get`, node-redis',
+    import: async () => (await import('./freshloader-node-redis.js')).onNodeRedis,
+  },
   'freshloader-load-push': {
     label: 'freshloader, `load`, push',
     import: async () => (await import('./freshloader.js')).freshloader('load', { catchUp: 'push' }),

@@ -7,6 +7,7 @@ const PACKAGES = [
   'graphql',
   '@apollo/server',
   'ioredis',
+  'redis',
   'dataloader',
   'lru-cache',
   'layered-loader',
