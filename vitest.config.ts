@@ -5,9 +5,9 @@ const path = (relative: string): string => fileURLToPath(new URL(relative, impor
 
 // The install checks need the npm registry and take minutes, so they are a mode of their own.
 const INSTALL = 'test/install/**/*.test.ts'
-// What the quick tests leave out: long runs, large data, builds, and most of what starts further processes.
+// What the quick tests leave out: long runs, faults, large data, builds, and most of what starts further processes.
 const SLOW = [
-  'test/{chaos,cli,docs,example,growth,model,postgres,released,types}/**',
+  'test/{chaos,cli,docs,example,faults,growth,model,postgres,released,types}/**',
   'test/store/{clients,round-trips}.test.ts',
 ]
 

@@ -116,7 +116,8 @@ describe.each([
     const deletion = gate()
     const pipeline = (commands) => ({
       exec: async () => {
-        if (commands[0][3][0].endsWith(`:user:${id}}`)) await deletion.pass()
+        const [, [_script, _keyCount, key]] = commands[0]
+        if (key?.endsWith(`:user:${id}}`)) await deletion.pass()
         return client.pipeline(commands).exec()
       },
     })

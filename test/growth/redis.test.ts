@@ -27,9 +27,12 @@ function metered(connect, onTrip = async () => {}) {
     const pipeline = (commands) => ({
       async exec() {
         const replies = await client.pipeline(commands).exec()
-        const sent = bytesIn(commands.map((command) => command.slice(3)))
+        const sent = bytesIn(commands.map(([, args]) => args.slice(2)))
         trips.push({
-          keys: commands.flatMap((command) => command[3]).length,
+          keys: commands.reduce(
+            (sum, [name, args]) => sum + (name.startsWith('eval') ? Number(args[1]) : args.length),
+            0,
+          ),
           sent,
           received: bytesIn(replies),
         })
