@@ -60,13 +60,16 @@ async function apollo(
 ): Promise<RequestListener> {
   // Only Apollo's response cache reads cache hints, and their plugin wraps every field.
   let plugins: ApolloServerPlugin[] = [ApolloServerPluginCacheControlDisabled()]
+  let stringifyResult: ((result: object) => string) | undefined
   if (cache) {
-    plugins.push(apolloPlugin(cache, { mutations, responses: responses && RESPONSES }) as ApolloServerPlugin)
+    const plugin = apolloPlugin(cache, { mutations, responses: responses && RESPONSES })
+    plugins.push(plugin as ApolloServerPlugin)
+    if (responses) stringifyResult = plugin.stringifyResult
   } else if (responses) {
     const { default: responseCache } = await import('@apollo/server-plugin-response-cache')
     plugins = [ApolloServerPluginCacheControl({ defaultMaxAge: TTL_MS / 1000 }), responseCache()]
   }
-  const server = new ApolloServer({ schema, plugins })
+  const server = new ApolloServer({ schema, plugins, stringifyResult })
   await server.start()
   return express().use('/graphql', express.json(), expressMiddleware(server, { context }))
 }

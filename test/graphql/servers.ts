@@ -31,13 +31,21 @@ async function listen(handler) {
   return { request, post, run: (query) => post({ query }) }
 }
 
-export async function apollo(cache, schema, options = {}, context = {}, { earlier = [], ...config } = {}) {
+export async function apollo(
+  cache,
+  schema,
+  options = {},
+  context = {},
+  { earlier = [], sendsText = false, ...config } = {},
+) {
+  const plugin = apolloPlugin(cache, options)
   const server = new ApolloServer({
     schema,
+    stringifyResult: sendsText ? plugin.stringifyResult : undefined,
     allowBatchedHttpRequests: true,
     stopOnTerminationSignals: false,
     ...config,
-    plugins: [...earlier, apolloPlugin(cache, options), ...(config.plugins ?? [])],
+    plugins: [...earlier, plugin, ...(config.plugins ?? [])],
   })
   await server.start()
   onTestFinished(() => server.stop())
@@ -48,6 +56,13 @@ export async function apollo(cache, schema, options = {}, context = {}, { earlie
   const execute = async (body) =>
     (await server.executeOperation(body, { contextValue: context })).body.singleResult
   return { ...(await listen(handler)), execute }
+}
+
+/** Apollo with the plugin's `stringifyResult`. Texts are kept from its first call, so one request has been made. */
+export async function apolloWithText(cache, schema, options, context, config) {
+  const server = await apollo(cache, schema, options, context, { ...config, sendsText: true })
+  await server.request({ query: '{ __typename }' })
+  return server
 }
 
 export async function yoga(cache, schema, options = {}, context = {}, config = {}) {

@@ -1,6 +1,6 @@
 import { inspect } from 'node:util'
-import { describe, expect, test } from 'vitest'
-import { apollo, yoga } from '../graphql/servers.js'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { apollo, apolloWithText, yoga } from '../graphql/servers.js'
 import { NAME, setUp } from './responder.js'
 
 const QUERY = '{ user(id: 1) { name } members(team: 1) { id } __typename }'
@@ -23,6 +23,7 @@ const EDITS = {
   },
   'removes the data': (result) => void Object.assign(result, { data: null }),
   'adds extensions': (result) => void Object.assign(result, { extensions: { mine: '"}' } }),
+  'adds an error': (result) => void Object.assign(result, { errors: [{ message: 'mine' }] }),
   'changes a shallow copy': (result) => void Object.assign({ ...result.data }.user, { name: 'mine' }),
   'changes a clone': (result) => {
     result.data = structuredClone(result).data
@@ -38,16 +39,15 @@ const EDITS = {
   'freezes it': ({ data }) => void Object.freeze(data).user,
 }
 
+const onApollo = (edit) => ({
+  requestDidStart: async () => ({
+    willSendResponse: async ({ response }) => edit(response.body.singleResult),
+  }),
+})
+
 describe.each([
-  [
-    'Apollo',
-    apollo,
-    (edit) => ({
-      requestDidStart: async () => ({
-        willSendResponse: async ({ response }) => edit(response.body.singleResult),
-      }),
-    }),
-  ],
+  ['Apollo', apollo, onApollo],
+  ['Apollo with stringifyResult', apolloWithText, onApollo],
   ['Yoga', yoga, (edit) => ({ onExecute: () => ({ onExecuteDone: ({ result }) => edit(result) }) })],
 ])('another plugin on %s', (_name, start, pluginOf) => {
   async function withPlugin() {
@@ -97,6 +97,25 @@ describe.each([
       expect([await text(query), seen.runs]).toEqual([missed.replace('Query', 'v1'), 1])
     },
   )
+})
+
+test('stringifyResult sends the same bytes as Apollo, and does not serialize a hit again', async () => {
+  const bodies = [{ query: QUERY }, { query: QUERY }, [{ query: QUERY }, { query: '{ nope }' }]]
+  const config = { includeStacktraceInErrorResponses: false }
+  const [plain, fast] = await Promise.all(
+    [apollo, apolloWithText].map((start) => setUp(start, { config, options: { trace: false } })),
+  )
+  const text = async ({ server }, body) => (await server.request(body)).text()
+  for (const body of bodies) expect(await text(fast, body)).toBe(await text(plain, body))
+
+  const stringify = vi.spyOn(JSON, 'stringify')
+  onTestFinished(() => stringify.mockRestore())
+  const serialized = async (one) => {
+    stringify.mockClear()
+    await text(one, bodies[0])
+    return stringify.mock.calls.filter(([value]) => value?.data).length
+  }
+  expect([await serialized(plain), await serialized(fast)]).toEqual([1, 0])
 })
 
 describe('without HTTP', () => {

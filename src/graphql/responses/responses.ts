@@ -117,7 +117,7 @@ export class Responses {
     if (isGateway(schema)) return { notCached: 'gateway' }
     const { keys, store } = obtain(this.schemas, schema, () => ({
       keys: new ResponseKeys(schema, this.settings.fields),
-      store: new ResponseStore(this.internals, this.unattributed, this.settings.ttl, this.server.keepsText),
+      store: new ResponseStore(this.internals, this.unattributed, this.settings.ttl, this.server),
     }))
     const shape = keys.shapeOf(document, node)
     if (!shape) return { notCached: 'unlisted field' }

@@ -52,9 +52,12 @@ export class SharedJson {
     return view
   }
 
-  /** The JSON of a view that nobody has changed, if the text was kept. */
-  textOf(view: unknown): string | undefined {
-    return isObject(view) && this.isUnchanged(view) ? this.text : undefined
+  /** The JSON of a result. If its data is a view that nobody has changed, the kept text is used. */
+  stringify(result: { data?: unknown }): string {
+    const { data, ...others } = result
+    if (this.text === undefined || !isObject(data) || !this.isUnchanged(data)) return JSON.stringify(result)
+    const rest = JSON.stringify(others)
+    return `{"data":${this.text}${rest === '{}' ? '' : ','}${rest.slice(1)}`
   }
 
   /** False too if an object in it has been read, since whoever has that may have changed it. */

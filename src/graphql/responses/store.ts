@@ -53,8 +53,7 @@ export class ResponseStore {
     private readonly internals: Internals,
     private readonly unattributedReads: UnattributedReads,
     private readonly ttl: number,
-    /** For a server that can send the text as it is. */
-    private readonly keepsText: boolean,
+    private readonly server: { readonly keepsText: boolean },
   ) {
     this.table = internals.memory.table(SUBJECT, NAME)
     this.runs = new ResponseRuns(internals.clock)
@@ -154,7 +153,7 @@ export class ResponseStore {
     const { maxValueBytes } = settings.limits
     const json = jsonOf(given, 'output')
     if (json === undefined) return 'not JSON'
-    const data = json.length > maxValueBytes ? undefined : new SharedJson(json, this.keepsText)
+    const data = json.length > maxValueBytes ? undefined : new SharedJson(json, this.server.keepsText)
     if (!data || data.bytes > maxValueBytes) return 'too large'
 
     const now = clock.now()

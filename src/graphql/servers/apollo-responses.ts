@@ -11,6 +11,7 @@ import { type Hint, Hints } from '../responses/hints.js'
 import type { Lookup, Responses } from '../responses/responses.js'
 import { unwatchHead, watchHead } from './apollo-head.js'
 import { apolloSymbol, fieldResolverOf } from './apollo-symbols.js'
+import type { ApolloTexts } from './apollo-texts.js'
 
 type Request = GraphQLRequestContextExecutionDidStart<BaseContext>
 type Server = Pick<Request, 'schema' | 'cache'>
@@ -46,6 +47,7 @@ export class ApolloResponse implements GraphQLRequestExecutionListener<BaseConte
 
   constructor(
     private readonly responses: Responses,
+    private readonly texts: ApolloTexts,
     private readonly operation: Operation,
     private readonly request: Request,
     /** The server's number among those that have this plugin. */
@@ -97,7 +99,8 @@ export class ApolloResponse implements GraphQLRequestExecutionListener<BaseConte
     request.metrics.responseCacheHit = true
     onNext(request.response, 'body', (body: Body) => {
       request.overallCachePolicy.replace((hit.note as Note).policy)
-      if (body.kind === 'single' && !body.singleResult.errors) body.singleResult.data = hit.data.view()
+      if (body.kind === 'single' && !body.singleResult.errors)
+        body.singleResult.data = this.texts.viewOf(hit.data)
     })
     return hit.empty
   }

@@ -19,3 +19,12 @@ export function fieldResolverOf(context: object): ExecutionArgs['fieldResolver']
   const key = apolloSymbol(context, 'fieldResolver')
   return key && Reflect.get(context, key)
 }
+
+/** An operation's view of that option, which appears only later. A literal with a getter would be slow to make. */
+export class ApolloEngine {
+  constructor(private readonly context: object) {}
+
+  get fieldResolver(): ExecutionArgs['fieldResolver'] {
+    return fieldResolverOf(this.context)
+  }
+}

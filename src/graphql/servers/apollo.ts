@@ -15,13 +15,17 @@ import { checkPluginOptions, gatewayFault, Responses } from '../responses/respon
 import type { PluginOptions } from '../types.js'
 import { unwatchHead } from './apollo-head.js'
 import { ApolloResponse, ApolloServers } from './apollo-responses.js'
-import { fieldResolverOf } from './apollo-symbols.js'
+import { ApolloEngine } from './apollo-symbols.js'
+import { ApolloTexts } from './apollo-texts.js'
 
 const checkContextOptions = optionsOf({ contextKey: checkContextKey })
 
 /**
  * Puts fresh `loaders` on the context of each operation, and invalidates after each mutation field. Start-up fails
  * if a rule names no mutation, or if there are rules or `responses` and the server is an Apollo Gateway.
+ *
+ * `stringifyResult` is for Apollo's option of that name. It gives the same text as the default, and spares cached
+ * responses the work. It is always there, and optional only so that any other plugin fits this type.
  */
 export function apolloPlugin<
   Defined extends Definitions,
@@ -30,15 +34,18 @@ export function apolloPlugin<
 >(
   cache: Cache<Defined>,
   options?: PluginOptions<NoInfer<Defined>, Context, Key>,
-): ApolloServerPlugin<Context> {
+): ApolloServerPlugin<Context> & { stringifyResult?(result: object): string } {
   const place = { path: 'apolloPlugin options' }
   const { responses: given, ...settings } = checkPluginOptions(options, place)
   const adapter = new Adapter(cache, settings)
-  const responses = given && new Responses(adapter, given, { keepsText: false })
+  const texts = new ApolloTexts()
+  const responses = given && new Responses(adapter, given, texts)
   const servers = new ApolloServers()
   // Asking Apollo for it makes Apollo wrap every field of the schema, which slows queries too.
   let needsFieldResolver = false
   return {
+    stringifyResult: (result) => texts.stringify(result),
+
     async serverWillStart(server) {
       claimServer(server, 'apolloPlugin')
       refuseGateway(server.schema, adapter.settings.mutations, adapter.internals)
@@ -55,11 +62,7 @@ export function apolloPlugin<
     },
 
     async requestDidStart({ contextValue }) {
-      const engine = {
-        get fieldResolver() {
-          return fieldResolverOf(contextValue)
-        },
-      }
+      const engine = new ApolloEngine(contextValue)
       const operation = new Operation(adapter, contextValue, engine, responses && new ReadSet())
       return {
         // Not sooner: an invalid operation needs no catch-up, and other plugins have by now added to the context.
@@ -70,7 +73,7 @@ export function apolloPlugin<
           if (!responses) return listener
           const server = servers.numberOf(request)
           if (kind === 'query' && server !== undefined)
-            return new ApolloResponse(responses, operation, request, server).start()
+            return new ApolloResponse(responses, texts, operation, request, server).start()
           operation.settleResponse('miss', kind === 'query' ? 'shared plugin' : 'not a query')
           return { ...listener, executionDidEnd: async () => unwatchHead(request) }
         },

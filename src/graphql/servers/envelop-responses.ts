@@ -96,15 +96,8 @@ export class EnvelopResponses {
 
 /** Yoga serializes a result with its `stringify`, if it has one. Hidden, so that to others it is an ordinary result. */
 function resultOf(shared: SharedJson): object {
-  const stringify = (result: { data?: unknown }): string => {
-    const { data, ...others } = result
-    const text = shared.textOf(data)
-    if (text === undefined) return JSON.stringify(result)
-    const rest = JSON.stringify(others)
-    return `{"data":${text}${rest === '{}' ? '' : ','}${rest.slice(1)}`
-  }
   return Object.defineProperty({ data: shared.view() }, 'stringify', {
-    value: stringify,
+    value: (result: object) => shared.stringify(result),
     writable: true,
     configurable: true,
   })
