@@ -105,9 +105,9 @@ const BYTES_PER_VALUE = 300
 export class Pace {
   private bytes = 0
 
-  /** Notes the work on one value, and says whether the loop should rest. */
-  isDue(bytes: number): boolean {
-    this.bytes += BYTES_PER_VALUE + bytes
+  /** Notes the work on one value, and says whether the loop should rest. A dependency costs as much as a small value. */
+  isDue(bytes: number, dependencies = 0): boolean {
+    this.bytes += BYTES_PER_VALUE * (1 + dependencies) + bytes
     return this.bytes >= BYTES_PER_TURN
   }
 

@@ -103,7 +103,7 @@ export class LoaderAudit implements ReadObserver {
       const fill = this.copier.fromSource({ loader, now, asOf: now }, item, result, false)
       const isKnown = !(fill instanceof Failure) && fill.terms?.cacheable !== false
       trees.push(isKnown ? flatten(realValue(fill.value), this.classes, loader.name) : undefined)
-      if (isKnown && pace.isDue(fill.bytes)) await pace.rest()
+      if (isKnown && pace.isDue(fill.bytes, fill.dependencies.length)) await pace.rest()
     }
     return trees
   }

@@ -17,6 +17,7 @@ import { Coherence } from '../invalidation/coherence.js'
 import { Sender } from '../invalidation/sender.js'
 import { TargetParser } from '../invalidation/targets.js'
 import { Memory } from '../memory/memory.js'
+import { HitTallies } from '../observe/hit-tally.js'
 import { type Listener, Observers } from '../observe/observers.js'
 import { rateLimitedWarning } from '../observe/warn.js'
 import { Misses } from '../read/misses.js'
@@ -62,9 +63,10 @@ export function createCache<Defined extends Definitions = Definitions>(
 
   // The parts are made from the bottom up, and each knows only those before it.
   const memory = new Memory(settings.memory, observers)
+  const tallies = new HitTallies(observers)
   const loaders = new Map<string, BoundLoader>()
   for (const [name, definition] of Object.entries(settings.loaders ?? {})) {
-    loaders.set(name, bind(checkLoader(name, definition), memory, observers, hasStore))
+    loaders.set(name, bind(checkLoader(name, definition), memory, tallies, hasStore))
   }
   linkInputs(loaders, settings.loaders ?? {})
   // A store inside the process cannot hang or fail, so it needs no deadline.
@@ -86,7 +88,7 @@ export function createCache<Defined extends Definitions = Definitions>(
   const audit = new Audit(runtime, new Judge(runtime, coherence, sender, waits), waits)
   const loaderAudit = new LoaderAudit(runtime, audit, levels, copier, sources, classes)
   const refresher = new Refresher(runtime, misses, staleIfError)
-  const reader = new Reader(runtime, coherence.guard, misses, sources, refresher)
+  const reader = new Reader(runtime, coherence.guard, levels, misses, sources, refresher)
   const keepsWarm = [...loaders.values()].some(({ refresh }) => refresh?.keepWarmFor)
   const always = [...(settings.audit > 0 ? [loaderAudit] : []), ...(keepsWarm ? [refresher] : [])]
   for (const loader of loaders.values()) if (loader.derive) loader.sources = [derivation(reader, always)]
@@ -109,7 +111,7 @@ export function createCache<Defined extends Definitions = Definitions>(
     ...directOperations(runtime, loaders, direct),
     ...locks(runtime, store),
     forRequest: requests.forRequest,
-    ...statistics(runtime, loaders, memory),
+    ...statistics(runtime, loaders, memory, tallies),
     async sync(): Promise<Delivery> {
       shutdown.assertOpen()
       return { delivered: (await coherence.follower?.sync()) ?? true }

@@ -181,7 +181,7 @@ export class Direct {
       const value = values[index] ?? (loader.groupBy ? [] : null)
       const copy = this.copier.fromSource(copying, item, value, loader.usesStore)
       copies.push(copy)
-      if (isFill(copy) && pace.isDue(copy.bytes)) await pace.rest()
+      if (isFill(copy) && pace.isDue(copy.bytes, copy.dependencies.length)) await pace.rest()
     }
     return copies
   }

@@ -1,5 +1,6 @@
 import type { BoundLoader } from '../definition/bound-loader.js'
 import type { Memory } from '../memory/memory.js'
+import type { HitTallies } from '../observe/hit-tally.js'
 import { countPush, formatPush, type PushStats } from '../observe/push-stats.js'
 import { Counters, formatTable, type Stats } from '../observe/stats.js'
 import type { Runtime } from '../runtime.js'
@@ -9,6 +10,7 @@ export function statistics(
   { settings: { statsLog, audit }, clock, observers, shutdown }: Runtime,
   loaders: ReadonlyMap<string, BoundLoader>,
   memory: Memory,
+  tallies: HitTallies,
 ): { stats(): Stats; pushStats(): PushStats } {
   const counters = new Counters(loaders.keys(), audit > 0)
   observers.subscribe(counters.listener)
@@ -18,7 +20,7 @@ export function statistics(
   }
   observers.subscribe((event) => countPush(push, event))
   const stats = (): Stats => {
-    for (const loader of loaders.values()) loader.hits.flush()
+    tallies.flush()
     memory.tidy(clock.now())
     return counters.snapshot((name) => (loaders.get(name) as BoundLoader).table)
   }

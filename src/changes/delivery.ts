@@ -12,8 +12,8 @@ const LONGEST_PAUSE_MS = 10
 /** How often the store's cursor moves on although nothing has changed, so that it does not fall behind the pruning. */
 const RENEW_MS = 60_000
 
-/** What one check has found. */
-export interface Found {
+/** What checks have found between two cursors. */
+interface Found {
   readonly from: unknown
   readonly cursor: unknown
   readonly subjects: readonly string[]
@@ -27,11 +27,15 @@ export interface Found {
 export class Delivery {
   /** True while the store may hold entries that a check has found to be stale. */
   isBehind = false
+  /** Set during a delivery. It resolves once that is done, or else `isBehind` is set, after `storeTimeout` at most. */
+  pending: Promise<void> | undefined = undefined
   /** Resolves with whether all that has been found is delivered. */
   last: Promise<boolean> = Promise.resolve(true)
   private readonly cursors: StoreCursors
   /** How far this server knows changes to be delivered. That stays true if the store loses its own cursor. */
   private known: unknown
+  /** No check has found anything since this cursor. */
+  private from: unknown
   private renewedAt = -Infinity
 
   constructor(
@@ -44,24 +48,38 @@ export class Delivery {
     this.cursors = new StoreCursors(internals.store, loaders)
   }
 
-  /** Resolves once the store is up to date, or else `isBehind` is set. That takes `storeTimeout` at most. */
-  keepUp(found: Found): Promise<void> | undefined {
+  /**
+   * Starts to deliver what a check has found. It first waits for the delivery before, so that they cannot pile up.
+   * Calls must not overlap.
+   */
+  async keepUp(cursor: unknown, subjects: readonly string[]): Promise<void> {
     const { clock, settings, shutdown } = this.internals
-    if (found.subjects.length === 0 && !this.isBehind && clock.now() - this.renewedAt < RENEW_MS) {
-      this.known = found.cursor
-      return undefined
+    if (subjects.length === 0 && !this.isBehind) {
+      if (this.pending) return
+      if (clock.now() - this.renewedAt < RENEW_MS) {
+        this.known = this.from = cursor
+        return
+      }
     }
+    await this.pending
+    const found = { from: this.from, cursor, subjects }
+    this.from = cursor
     const done = shutdown.track(this.last.then(() => this.deliver(found)))
     this.last = done
-    return new Promise((resolve) => {
+    this.pending = new Promise((resolve) => {
       const end = (isDelivered: boolean): void => {
-        if (this.last === done) this.isBehind = !isDelivered
+        if (this.last === done) {
+          this.isBehind = !isDelivered
+          this.pending = undefined
+        }
         cancel()
         resolve()
       }
       const cancel = clock.schedule(() => end(false), settings.storeTimeout, 'awaited')
       void done.then(end)
     })
+    // No read waits for it while the store is shut, so the check does, and its requests may find the store open again.
+    if (this.isBehind) await this.pending
   }
 
   private async deliver(found: Found): Promise<boolean> {

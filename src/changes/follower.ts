@@ -33,8 +33,8 @@ export function changesFrom(
 }
 
 /**
- * Keeps one server in step with a database. A check reads what was committed since the last one, sees to it that the
- * store has dropped that, and then drops it from memory. Until the first check has worked, nothing followed is cached.
+ * Keeps one server in step with a database. A check reads what was committed since the last one, drops that from memory,
+ * and starts to deliver it to the store. Until the first check has worked, nothing followed is cached.
  */
 class ChangeFollower implements Follower {
   checkedAt = Infinity
@@ -67,6 +67,10 @@ class ChangeFollower implements Follower {
 
   get isInStep(): boolean {
     return this.isHealthy && !this.delivery.isBehind
+  }
+
+  get delivering(): Promise<void> | undefined {
+    return this.delivery.pending
   }
 
   horizon(maxStaleness: number | undefined, listener: Listener | undefined): number | Promise<number> {
@@ -158,8 +162,8 @@ class ChangeFollower implements Follower {
   private async apply(page: ChangePage<unknown>): Promise<void> {
     const { internals, loaders } = this
     const subjects = affected(internals, loaders, page)
-    // The store first, or a read could bring an old entry back from there.
-    await this.delivery.keepUp({ from: this.cursor, cursor: page.cursor, subjects })
+    // This first, because it holds back the reads that could bring an old entry from the store.
+    await this.delivery.keepUp(page.cursor, subjects)
     // As this server's own, so that running requests forget them too: one of them may have made the write.
     if (subjects.length > 0) internals.coherence.drop(subjects, 'local')
     if (this.cursor === undefined || page.faults.size + this.faults.size > 0) this.suspend(page.faults)

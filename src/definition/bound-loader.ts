@@ -1,16 +1,18 @@
 import { FreshloaderError, kindOf, quote } from '../errors.js'
 import type { Table } from '../memory/entry.js'
 import type { Memory } from '../memory/memory.js'
-import { HitTally } from '../observe/hit-tally.js'
-import type { Observers } from '../observe/observers.js'
+import { type HitTallies, HitTally } from '../observe/hit-tally.js'
 import { suggest } from './check.js'
 import type { LoaderSettings } from './loader-settings.js'
+import type { Variant } from './variant.js'
 
 /** A loader as one cache runs it. */
 export interface BoundLoader extends LoaderSettings {
   /** Its entries in memory. */
   readonly table: Table
   readonly hits: HitTally
+  /** Ready for use, by the text of their arguments. */
+  readonly variants: Map<string, Variant>
   readonly usesMemory: boolean
   /** That of a derived loader is set once the read path exists, which it goes through again. */
   sources: LoaderSettings['sources']
@@ -31,7 +33,7 @@ export interface BoundLoader extends LoaderSettings {
 export function bind(
   loader: LoaderSettings,
   memory: Memory,
-  observers: Observers,
+  tallies: HitTallies,
   hasStore: boolean,
 ): BoundLoader {
   const { name, levels, partition, shared } = loader
@@ -43,7 +45,8 @@ export function bind(
   return {
     ...loader,
     table: memory.table(loader.subject, name),
-    hits: new HitTally(name, observers),
+    hits: new HitTally(name, tallies),
+    variants: new Map(),
     inputs: new Map(),
     isInput: false,
     usesMemory,

@@ -1,4 +1,4 @@
-import { isPlainObject } from '../collections.js'
+import { isObject, isPlainObject } from '../collections.js'
 import { FreshloaderError, kindOf } from '../errors.js'
 import { canonical, NO_ARGS, variantKey } from '../ids/keys.js'
 import { snapshot } from '../values/snapshot.js'
@@ -42,7 +42,25 @@ export function argsOf(loader: BoundLoader, given: unknown): Args {
   )
 }
 
+/** Clients choose arguments, so the variants that a loader keeps ready are few and short. */
+const MOST_READY = 64
+const LONGEST_READY = 256
+
+/** Hashing and copying arguments costs more than the rest of a small request, so the usual variants are made once. */
 export function variantOf(loader: BoundLoader, args: Args, scope: unknown): Variant {
+  const { variants } = loader
+  const isPublic = scope === undefined && loader.shared && args.text.length <= LONGEST_READY
+  const ready = isPublic ? variants.get(args.text) : undefined
+  if (ready) return ready
+  const variant = newVariant(loader, args, scope)
+  // Dates and bytes cannot be frozen, and a string may be a slice that keeps a whole query alive.
+  if (!isPublic || Object.values(variant.args as object).some(isObject)) return variant
+  if (variants.size >= MOST_READY) variants.clear()
+  variants.set(args.text, { ...variant, args: Object.freeze(structuredClone(variant.args)) })
+  return variant
+}
+
+function newVariant(loader: BoundLoader, args: Args, scope: unknown): Variant {
   const { name } = loader
   const hasScope = scope !== undefined && scope !== null
   if (hasScope !== (loader.scope !== undefined)) {

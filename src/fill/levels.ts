@@ -33,6 +33,12 @@ export class Levels {
     private readonly coherence: Coherence,
   ) {}
 
+  /** What a read of the store has to wait for, if the store is being told of a commit to the database. */
+  holdUp(loader: BoundLoader, mode?: ReadMode): Promise<void> | undefined {
+    const delivering = this.coherence.follower?.delivering
+    return delivering && this.storeAccess(loader, mode) === 'open' ? delivering : undefined
+  }
+
   /** Whether a read or a fill may use the store now. */
   storeAccess(loader: BoundLoader, mode: ReadMode = 'cache-first'): 'open' | 'unused' | 'out of step' {
     if (!loader.usesStore || mode === 'skip-store' || mode === 'source-only') return 'unused'
@@ -52,7 +58,12 @@ export class Levels {
         ? undefined
         : { maxAge, hold, lease: Math.max(1, lease ?? this.runtime.settings.leaseWait) }
     const ids = items.map((item) => item.key)
-    const read = this.store.read({ loader: subject, variant: variant.key, ids, claim })
+    const send = (): Promise<StoreSlot[]> =>
+      this.store.read({ loader: subject, variant: variant.key, ids, claim })
+    const read =
+      this.coherence.follower?.delivering?.then(() =>
+        this.coherence.isInStep ? send() : Promise.reject(storeOutOfReach(variant.loader)),
+      ) ?? send()
     const { guard } = this.coherence
     const { suspended } = guard
     if (!suspended) return read
@@ -92,7 +103,7 @@ export class Levels {
     const now = this.runtime.clock.now()
     for (const fill of fills) {
       this.remember(variant, fill, checkpoint, now)
-      if (pace.isDue(fill.bytes)) await pace.rest()
+      if (pace.isDue(fill.bytes, fill.dependencies.length)) await pace.rest()
     }
   }
 
@@ -137,7 +148,7 @@ export class Levels {
       if (!fill?.freshFor || fill.dependencies.length === 0) continue
       for (const subject of fill.dependencies) subjects.add(subject)
       longest = Math.max(longest, fill.freshFor + staleWindow(loader))
-      if (pace.isDue(fill.bytes)) await pace.rest()
+      if (pace.isDue(fill.bytes, fill.dependencies.length)) await pace.rest()
     }
 
     // A stamp taken after the source was read may be newer than the value, as every dependency's is. So catch up
@@ -162,7 +173,7 @@ export class Levels {
     const calls: StoreWrite[] = []
     for (const { key, ticket, fill } of writes) {
       calls.push({ loader: loader.subject, variant: variant.key, id: key, ticket, fill: toStore(fill) })
-      if (fill?.dependencies.length && pace.isDue(fill.bytes)) await pace.rest()
+      if (fill?.dependencies.length && pace.isDue(fill.bytes, fill.dependencies.length)) await pace.rest()
     }
     const stored = await this.store.write(calls)
     for (const [index, { fill }] of writes.entries()) {

@@ -67,7 +67,7 @@ export class Seeder {
             const fill = this.copier.fromSource({ loader, now, asOf }, seeded, row, toStore)
             if (fill instanceof Failure) throw fill.reason
             fills.set(fill.item.key, fill)
-            if (pace.isDue(fill.bytes)) await pace.rest()
+            if (pace.isDue(fill.bytes, fill.dependencies.length)) await pace.rest()
           }
         }
       } catch (thrown) {

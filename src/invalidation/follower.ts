@@ -2,8 +2,10 @@ import type { Listener } from '../observe/observers.js'
 
 /** All that the core knows of following a database. The code comes with the option `changes`, so others do not load it. */
 export interface Follower {
-  /** False while the store may hold entries that a commit has made stale. */
+  /** False while the store may hold entries that a commit has made stale, beyond those of `delivering`. */
   readonly isInStep: boolean
+  /** Set while the store is being told of a commit. A read of the store waits for it, and then looks at `isInStep`. */
+  readonly delivering: Promise<void> | undefined
   /** When the latest check that worked was sent. */
   readonly checkedAt: number
   /** As `Coherence.horizon`, for the database. A request's own `maxStaleness` can shorten `maxLag`. */

@@ -1,3 +1,8 @@
+import { afterTurn } from '../time.js'
+
+/** Each goes on to run a request, so thousands at once, such as the subscribers of one event, would stall the server. */
+const CALLERS_PER_TURN = 200
+
 /**
  * A call that many callers share, but only while it has not been sent: one in flight may predate a caller's write. So
  * one runs at a time, and those who come meanwhile get the next.
@@ -33,6 +38,11 @@ export class SharedCall<Result> {
     // One at a time, so that each request runs as far as it can before the next starts. Interleaved, they would
     // all finish last, and their combined objects would outgrow the processor's cache.
     first?.(result)
-    for (const resolve of others) defer(() => resolve(result))
+    this.release(others, result)
+  }
+
+  private release(callers: ((result: Result) => void)[], result: Result): void {
+    for (const resolve of callers.splice(0, CALLERS_PER_TURN)) this.defer(() => resolve(result))
+    if (callers.length > 0) afterTurn(() => this.release(callers, result))
   }
 }

@@ -1,16 +1,13 @@
 import { afterTick } from '../time.js'
 import type { Observers } from './observers.js'
 
-/** Sums a loader's memory hits over a tick: an event for each would cost more than the hit. */
-export class HitTally {
-  private count = 0
+/** Sums a cache's memory hits over a tick: an event for each would cost more than the hit. */
+export class HitTallies {
+  private counting: HitTally[] = []
   private ticks = 0
   private isOpen = false
 
-  constructor(
-    private readonly loader: string,
-    private readonly observers: Observers,
-  ) {}
+  constructor(private readonly observers: Observers) {}
 
   /** A number above 0 that stays the same until the tick ends. */
   tickNumber(): number {
@@ -22,14 +19,33 @@ export class HitTally {
     return this.ticks
   }
 
-  add(): void {
-    if (this.count++ === 0) this.tickNumber()
+  include(tally: HitTally): void {
+    this.counting.push(tally)
+    this.tickNumber()
   }
 
   readonly flush = (): void => {
-    const { loader, count } = this
-    this.count = 0
+    const { counting } = this
+    this.counting = []
     this.isOpen = false
-    if (count > 0) this.observers.emit({ type: 'hit', loader, level: 'memory', count })
+    for (const tally of counting) {
+      const { loader, count } = tally
+      tally.count = 0
+      this.observers.emit({ type: 'hit', loader, level: 'memory', count })
+    }
+  }
+}
+
+/** One loader's share. */
+export class HitTally {
+  count = 0
+
+  constructor(
+    readonly loader: string,
+    readonly all: HitTallies,
+  ) {}
+
+  add(): void {
+    if (this.count++ === 0) this.all.include(this)
   }
 }

@@ -176,7 +176,7 @@ export class Misses {
         observers.emit({ type: 'discard', loader: loader.name, count: 1 })
       }
       // Not after the last answer, or `close` could end before the fills have left.
-      if (pace.isDue(fill.bytes) && index + 1 < asks.length) await pace.rest()
+      if (pace.isDue(fill.bytes, fill.dependencies.length) && index + 1 < asks.length) await pace.rest()
     }
     // No request waits for these two, but `close` does.
     const fetched = fills.map((fill) => fill.item)

@@ -1,6 +1,7 @@
 import { chunks, NONE } from '../collections.js'
 import { readsMemory } from '../definition/read-mode.js'
 import { Failure } from '../errors.js'
+import type { Levels } from '../fill/levels.js'
 import { Sourced } from '../fill/sourced.js'
 import type { Guard } from '../invalidation/guard.js'
 import type { Entry } from '../memory/entry.js'
@@ -28,6 +29,7 @@ export class Reader {
   constructor(
     readonly runtime: Runtime,
     readonly guard: Guard,
+    private readonly levels: Levels,
     private readonly misses: Misses,
     private readonly sources: Sources,
     readonly refresher: Refresher,
@@ -36,6 +38,9 @@ export class Reader {
   /** Gives each ask of a batch its answer. Never rejects. */
   async read(batch: Batch, asks: readonly Ask[], fromMemory: FromMemory): Promise<void> {
     const start = this.runtime.clock.now()
+    // The delivery invalidates again, which would overtake a read that began before it, and waste its fill.
+    const holdUp = this.levels.holdUp(batch.variant.loader, batch.mode)
+    if (holdUp) await holdUp
     batch.position = this.guard.position
     // An ask comes back unanswered if it joined a read that then proved too old for it.
     for (let open = asks; open.length > 0; open = open.filter((ask) => ask.from === undefined)) {

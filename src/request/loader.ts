@@ -106,7 +106,7 @@ export class RequestLoader {
   }
 
   private time(): number {
-    const tick = this.loader.hits.tickNumber()
+    const tick = this.loader.hits.all.tickNumber()
     if (this.nowTaken !== tick || this.nowGoodFor-- === 0) {
       this.now = this.reader.runtime.clock.now()
       this.nowTaken = tick

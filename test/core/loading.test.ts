@@ -49,6 +49,20 @@ describe('a request', () => {
     expect(calls[1]).toEqual([1n, '01', { a: 1, b: 'x' }])
   })
 
+  test('gets arguments of its own where a fetch could change them', async () => {
+    const batch = (ids, { args }) => ids.map(() => [args.day.setTime(+args.day + 1), args.bytes[0]++])
+    const { cache } = local({ next: defineLoader({ batch }) })
+    const ask = (id) => read(cache, 'next', id, { day: new Date(5), bytes: Uint8Array.of(7) })
+    expect([await ask(1), await ask(2), await ask(3)]).toEqual(Array(3).fill([6, 7]))
+  })
+
+  test('keeps many variants apart, over many requests', async () => {
+    const { cache } = local({ page: defineLoader({ batch: (ids, { args }) => ids.map(() => args) }) })
+    const variants = Array.from({ length: 200 }, (_, page) => ({ page: page % 2 ? page : `${page - 1}` }))
+    for (const [id, args] of [...variants, ...variants.toReversed()].entries())
+      expect(await read(cache, 'page', id, args)).toEqual(args)
+  })
+
   test('is not confused by an ID or arguments that change after the call', async () => {
     const { cache } = local({
       sum: defineLoader({ batch: (ids, { args }) => ids.map((id) => id.n + args.plus) }),

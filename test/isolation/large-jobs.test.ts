@@ -58,6 +58,24 @@ describeStores('a large job', (newWorld) => {
     },
   )
 
+  test('lets other work run between values that are small but have many dependencies', async () => {
+    const copied = perTurn()
+    const dependsOn = (_, id) =>
+      copied.note() && { user: Array.from({ length: 500 }, (_, at) => 500 * id + at) }
+    const list = defineLoader({ batch: (ids) => ids, dependsOn, levels: 'memory' })
+    const cache = newWorld().server({ user: defineLoader({ fetch: users(0).fetch }), list })
+    const ids = Array.from({ length: 40 }, (_, id) => id)
+    expect(await readMany(cache, 'list', ids)).toEqual(ids)
+    expect(copied.most).toBeLessThan(15)
+  })
+
+  test('starts thousands of requests that share a catch-up over several turns', async () => {
+    const cache = newWorld().server({ user: defineLoader({ fetch: users(0).fetch }) })
+    const started = perTurn()
+    await Promise.all(Array.from({ length: 2000 }, () => cache.forRequest().then(started.note)))
+    expect(started.most).toBeLessThan(500)
+  })
+
   test('leaves out the one row of many that another write overtook', async () => {
     const world = newWorld()
     const db = users(25_000)

@@ -109,6 +109,21 @@ test('a delivery that hangs holds requests for storeTimeout at most, and they do
   expect([await synced, await other.sync()]).toEqual([{ delivered: true }, { delivered: true }])
 })
 
+test('during a delivery, memory answers at once, and every read of the store waits', async () => {
+  const { sql, world, warm } = await setUp()
+  const cache = await warm()
+  await sql(rename('new'))
+  const held = world.hold('invalidate', 'request')
+  const loaders = await cache.forRequest()
+  await held.reached
+  expect((await cache.forRequest()).user.get(2)).toMatchObject({ id: 2 })
+  const [user, peeked] = [loaders.user.load(1), cache.peek('user', 1)]
+  await cache.forRequest()
+  await cache.forRequest()
+  held.open()
+  expect([(await user).name, Object(await peeked).value?.name]).toEqual(['new', undefined])
+})
+
 test('a store that has lost only its cursor drops the followed loaders for a new server, not for a running one', async () => {
   const { sql, world, warm, server, misses } = await setUp()
   const cache = await warm()
