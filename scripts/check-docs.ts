@@ -11,7 +11,7 @@ import { type Block, type Located, type Page, readPage } from './markdown.js'
 
 function manual(): string[] {
   const topics = readdirSync(join(ROOT, 'docs')).filter((file) => file.endsWith('.md'))
-  const pages = ['README.md', 'CONTRIBUTING.md', 'example-server/README.md']
+  const pages = ['README.md', 'CONTRIBUTING.md', 'example-server/README.md', 'src/changes/postgres/README.md']
   return [...pages, ...topics.map((file) => `docs/${file}`)].map((page) => join(ROOT, page))
 }
 

@@ -1,4 +1,4 @@
-// Follows docs/getting-started.md in an empty folder. Only the tarball's path and the ports are replaced.
+// Follows docs/getting-started.md in an empty folder. Only the tarball's path, the ports and the database's URL are replaced.
 import { type ChildProcess, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
@@ -7,6 +7,7 @@ import { join } from 'node:path'
 import { expect, onTestFinished, test } from 'vitest'
 import { ROOT } from '../../scripts/compiler.js'
 import { readPage } from '../../scripts/markdown.js'
+import { startPostgres } from '../../services/postgres.js'
 import { freePort } from '../../services/redis.js'
 import { environment, execute, manifest, pack } from './projects.js'
 
@@ -16,8 +17,10 @@ test('Getting started works as written', async () => {
   const scratch = mkdtempSync(join(tmpdir(), 'freshloader-start-'))
   const folder = join(scratch, 'empty')
   const terminals = new Map<string, ChildProcess>()
+  const postgres = await startPostgres()
   onTestFinished(async () => {
     await Promise.all(Array.from(terminals.values(), stop))
+    await postgres.stop()
     rmSync(scratch, { recursive: true, force: true })
   })
   mkdirSync(folder)
@@ -27,6 +30,7 @@ test('Getting started works as written', async () => {
     language,
     text: text
       .replace(/\b(4001|4002|6380)\b/g, (port) => ports[port])
+      .replaceAll('postgres://localhost/blog', postgres.url)
       .replace(`/path/to/freshloader-${manifest.version}.tgz`, tarball),
   }))
 
@@ -35,7 +39,7 @@ test('Getting started works as written', async () => {
   let output = ''
   let compared = 0
   for (const { language, text } of fences) {
-    if (language === 'js') writeFileSync(join(folder, /^\/\/ (\S+)/.exec(text)[1]), text)
+    if (['js', 'sql'].includes(language)) writeFileSync(join(folder, /^\S+ (\S+)/.exec(text)[1]), text)
     else if (language === 'text') {
       expect(output).toBe(text)
       compared++
@@ -53,6 +57,27 @@ test('Getting started works as written', async () => {
     }
   }
   expect({ compared, terminals: terminals.size }).toEqual({ compared: 3, terminals: 3 })
+})
+
+test("the README's first example prints what its comments say", async () => {
+  const folder = mkdtempSync(join(tmpdir(), 'freshloader-readme-'))
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }))
+  const [install, example] = readPage(join(ROOT, 'README.md')).fences
+  const tarball = await pack(join(folder, 'packed'))
+  writeFileSync(join(folder, 'package.json'), '{}')
+  writeFileSync(join(folder, 'example.mjs'), example.text)
+
+  const command = install.text.replace(`/path/to/freshloader-${manifest.version}.tgz`, tarball)
+  const installed = await execute(folder, ['bash', '-ec', command])
+  expect(installed.code, installed.stderr).toBe(0)
+
+  const lines = Array.from(example.text.matchAll(/^console\.log\(.* \/\/ (.*)$/gm), ([, line]) => `${line}\n`)
+  expect(lines.length).toBeGreaterThan(0)
+  expect(await execute(folder, ['node', 'example.mjs'])).toEqual({
+    code: 0,
+    stdout: lines.join(''),
+    stderr: '',
+  })
 })
 
 /** Both the page's server and Redis print "Ready". */

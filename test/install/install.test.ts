@@ -46,7 +46,7 @@ beforeAll(async () => {
 
 afterAll(() => rmSync(scratch, { recursive: true, force: true }))
 
-/** The README's first block, and the comments after its `console.log` calls. */
+/** The README's first TypeScript block, and the comments after its `console.log` calls. */
 function example() {
   const { text } = readPage(join(ROOT, 'README.md')).blocks[0]
   const lines = Array.from(text.matchAll(/console\.log\(.*\);? +\/\/ (.*)$/gm), ([, line]) => `${line}\n`)

@@ -1,4 +1,4 @@
-// docs/postgres.md describes what is kept in the database. A change to any of it needs a new format.
+// src/changes/postgres/README.md describes what is kept in the database. A change to any of it needs a new format.
 
 export const SCHEMA = 'freshloader_changes'
 export const FORMAT = 1
