@@ -29,9 +29,15 @@ export function expecting<T>(expected: string, test: (value: unknown) => boolean
 }
 
 function mismatch(place: Place, expected: string, value: unknown): FreshloaderError {
-  const isShown = !place.isData && (typeof value === 'string' || typeof value === 'number')
-  const got = !isShown ? kindOf(value) : typeof value === 'string' ? quote(value) : value
+  const got = place.isData ? kindOf(value) : shown(value)
   return invalid(place, `Expected ${place.path} to be ${expected}, but got ${got}.`)
+}
+
+function shown(value: unknown): string {
+  if (typeof value === 'number') return String(value)
+  if (typeof value !== 'string') return kindOf(value)
+  // A connection string that is given in place of a client may hold a password.
+  return value.includes('://') ? 'a URL' : quote(value)
 }
 
 const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }

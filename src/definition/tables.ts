@@ -1,6 +1,6 @@
 import { isPlainObject } from '../collections.js'
 import { quote } from '../errors.js'
-import { type Check, callback, expecting, invalid, listOf, options, record, text } from './check.js'
+import { type Check, callback, expecting, invalid, listOf, options, text } from './check.js'
 
 /** One table that a loader reads. */
 export interface TableUse {
@@ -24,8 +24,13 @@ const checkKind = expecting<unknown>(
   (value) => value === true || typeof value === 'string' || Array.isArray(value) || isPlainObject(value),
 )
 
+const checkByTable = expecting<Record<string, unknown>>(
+  "a plain object that gives each table's ID column, such as { posts: 'id' }",
+  isPlainObject,
+)
+
 export const checkTables: Check<readonly TableUse[]> = (value, place) =>
-  Object.entries(record(value === undefined ? {} : value, place)).map(([table, given]) => {
+  Object.entries(checkByTable(value === undefined ? {} : value, place)).map(([table, given]) => {
     const own = { ...place, path: `${place.path}[${quote(table)}]` }
     text(table, { ...place, path: `each name in ${place.path}` })
     checkKind(given, own)

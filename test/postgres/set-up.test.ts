@@ -11,6 +11,7 @@ const nowhere = { query: async () => ({ rows: [] }) }
 describe('bad options', () => {
   test.each([
     [() => postgresChanges('postgres://localhost'), 'a pg Pool, PGlite'],
+    [() => postgresChanges('postgres://app:secret@localhost'), 'but got a URL.'],
     [() => postgresChanges(nowhere, { maxlag: 1 }), 'Did you mean "maxLag"'],
     [() => postgresChanges(nowhere, { maxLag: 'soon' }), 'a duration'],
     [() => createCache({ changes: nowhere }), 'the result of postgresChanges(pool)'],

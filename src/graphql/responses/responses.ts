@@ -2,7 +2,7 @@ import { type DocumentNode, type ExecutionArgs, type GraphQLSchema, getOperation
 import { type Internals, stateOn } from '../../cache/internals.js'
 import { obtain } from '../../collections.js'
 import {
-  callback,
+  expecting,
   flag,
   invalid,
   listOf,
@@ -32,7 +32,10 @@ import { UnattributedReads } from './unattributed-reads.js'
 const checkResponses = optional(
   options({
     fields: listOf(text),
-    scope: callback<(context: unknown) => unknown>(),
+    scope: expecting<(context: unknown) => unknown>(
+      "a function of the context that says who shares a response, such as () => 'everyone'",
+      (value) => typeof value === 'function',
+    ),
     scopeIsUser: optional(flag, false),
     ttl: optional(positiveDuration, 60_000),
   }),
