@@ -10,17 +10,17 @@ const fail = () => {
   throw new Error('refused')
 }
 
-const THROWING = {
-  'a long ID': ({ user }) => user.load('x'.repeat(4097)),
-  'a null ID': ({ user }) => user.get(null),
-  'bad arguments': ({ user }) => user.load(2, { filter: fail }),
-  'a bad list': ({ user }) => user.loadMany([2, null]),
-  'another loader’s scope': ({ scoped }) => scoped.load(2),
-  'a cacheKeyFn': ({ keyed }) => keyed.load(2),
-  'the resolver’s own fault': fail,
-}
+const code = (code: string) => expect.objectContaining({ code })
 
-test.each(Object.entries(THROWING))('a throw for %s leaves no rejection unhandled', async (_name, call) => {
+test.each([
+  ['a long ID', ({ user }) => user.load('x'.repeat(4097)), code('LIMIT_EXCEEDED')],
+  ['a null ID', ({ user }) => user.get(null), code('INVALID_ID')],
+  ['bad arguments', ({ user }) => user.load(2, { filter: fail }), code('INVALID_ARGS')],
+  ['a bad list', ({ user }) => user.loadMany([2, null]), code('INVALID_ID')],
+  ['another loader’s scope', ({ scoped }) => scoped.load(2), code('INVALID_SCOPE')],
+  ['a cacheKeyFn', ({ keyed }) => keyed.load(2), 'refused'],
+  ['the resolver’s own fault', fail, 'refused'],
+])('a throw for %s leaves no rejection unhandled', async (_name, call, thrown) => {
   const unhandled = watchUnhandled()
   const { cache } = local({
     user: defineLoader({ fetch: fail }),
@@ -40,9 +40,9 @@ test.each(Object.entries(THROWING))('a throw for %s leaves no rejection unhandle
     user.load(9),
     call(loaders),
   ]
-  expect(resolver).toThrow()
+  expect(resolver).toThrow(thrown)
   await flush()
-  expect(() => [own.load(1), own.get(1), call(loaders)]).toThrow()
+  expect(() => [own.load(1), own.get(1), call(loaders)]).toThrow(thrown)
   await flush()
   expect(unhandled).toEqual([])
   await expect(user.load(1)).rejects.toThrow('refused')

@@ -87,8 +87,9 @@ export async function setUp(
     const { data, extensions } = await server.post({ query, variables, operationName })
     return { ...data, ...extensions.freshloader.response }
   }
-  const probe = (kind) => ask('query($kind: String) { probe(kind: $kind) }', { kind })
+  const probe = (kind) => ask(PROBE, { kind })
   return { schema, clock, world, db, cache, writer, viewer, seen, server, probes, ask, probe }
 }
 
 export const NAME = '{ user(id: 1) { name } }'
+export const PROBE = 'query($kind: String) { probe(kind: $kind) }'

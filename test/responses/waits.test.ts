@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { apollo, yoga } from '../graphql/servers.js'
 import { deferred, gate } from '../support/gate.js'
 import { until } from '../support/until.js'
-import { setUp } from './responder.js'
+import { PROBE, setUp } from './responder.js'
 
 /** A response that has been cached and then dropped. `hold` makes its next run pause after it has read the user. */
 async function dropped(start, read = (_context) => undefined) {
@@ -31,9 +31,9 @@ async function dropped(start, read = (_context) => undefined) {
   seen.runs = 0
   const waits = () => events.filter((type) => type === 'join').length
   /** Starts a request, and returns once its run is held. */
-  const lead = async (then) => {
+  const lead = async (then, send = ask) => {
     const held = hold(then)
-    const answer = ask()
+    const answer = send()
     await held.reached
     return { answer, open: held.open }
   }
@@ -166,14 +166,14 @@ test('an execution that throws, as when its client has gone, does not hold the o
   }
   const start = (cache, schema, options, context) =>
     yoga(cache, schema, options, context, { earlier: [executor] })
-  const { ask, lead, waits } = await dropped(start)
+  const { ask, lead, waits, server } = await dropped(start)
   const aborted = deferred<never>()
   failure = aborted.promise
-  const first = await lead()
+  const first = await lead(undefined, () => server.post({ query: PROBE, variables: { kind: 'name' } }))
   const second = ask()
   await until(waits).toBe(1)
   aborted.reject(new Error('aborted'))
-  await expect(first.answer).rejects.toThrow()
+  expect(await first.answer).toMatchObject({ errors: [{ message: 'aborted' }] })
   expect(await second).toEqual({ probe: 'v2', cache: 'miss' })
   first.open()
 })
