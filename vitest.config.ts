@@ -3,13 +3,17 @@ import { defineConfig } from 'vitest/config'
 
 const path = (relative: string): string => fileURLToPath(new URL(relative, import.meta.url))
 
-// The install checks need the npm registry and take minutes, so they are a mode of their own.
+const ALL = 'test/**/*.test.ts'
+const SLOW = 'test/**/*.slow.test.ts'
+// The install checks need the npm registry and take minutes, so they run only in their own mode.
 const INSTALL = 'test/install/**/*.test.ts'
-// What the quick tests leave out: long runs, faults, large data, builds, and most of what starts further processes.
-const SLOW = [
-  'test/{chaos,cli,docs,example,faults,growth,model,postgres,released,types}/**',
-  'test/store/{clients,round-trips}.test.ts',
-]
+
+/** The files of each `--mode`. Without one, the quick and the slow tests both run. */
+const SUITES: Record<string, { include: string[]; exclude?: string[] }> = {
+  quick: { include: [ALL], exclude: [SLOW, INSTALL] },
+  slow: { include: [SLOW], exclude: [INSTALL] },
+  install: { include: [INSTALL] },
+}
 
 export default defineConfig(({ mode }) => ({
   resolve: {
@@ -21,9 +25,7 @@ export default defineConfig(({ mode }) => ({
     ],
   },
   test: {
-    ...(mode === 'install'
-      ? { include: [INSTALL] }
-      : { include: ['test/**/*.test.ts'], exclude: [INSTALL, ...(mode === 'quick' ? SLOW : [])] }),
+    ...(SUITES[mode] ?? { include: [ALL], exclude: [INSTALL] }),
     testTimeout: mode === 'install' ? 300_000 : 60_000,
     hookTimeout: 60_000,
     // Each install test packs the checkout, which rebuilds dist.

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Installs the programs that the tests start, if they are missing: Redis, PostgreSQL, PgBouncer and Chromium.
+# Installs the programs that the tests start, if they are missing: Redis, PostgreSQL and PgBouncer.
+# With --browser it also installs Chromium, which only the slow tests need.
 set -euo pipefail
 
 has() { command -v "$1" >/dev/null 2>&1; }
@@ -8,11 +9,14 @@ missing=()
 has redis-server || missing+=(redis-server)
 has initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || missing+=(postgresql)
 has pgbouncer || [ -x /usr/sbin/pgbouncer ] || missing+=(pgbouncer)
-has chromium || has google-chrome || [ -n "${CHROME_PATH:-}" ] || missing+=(chromium)
+if [ "${1:-}" = --browser ]; then
+  has chromium || has google-chrome || [ -n "${CHROME_PATH:-}" ] || missing+=(chromium)
+fi
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 if ! has apt-get; then
-  echo "The tests need: ${missing[*]}. Install them, put them on PATH (or set CHROME_PATH) and try again." >&2
+  echo "The tests need: ${missing[*]}. Install them, put them on PATH and try again." >&2
+  [[ ${missing[*]} != *chromium ]] || echo 'CHROME_PATH can also name the browser.' >&2
   exit 1
 fi
 

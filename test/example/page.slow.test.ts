@@ -20,7 +20,8 @@ function findChromium(): string {
     .split(delimiter)
     .flatMap((directory) => ['chromium', 'google-chrome'].map((name) => join(directory, name)))
   const found = process.env.CHROME_PATH || onPath.find((path) => existsSync(path))
-  if (!found) throw new Error('No Chromium was found. Run scripts/install-services.sh, or set CHROME_PATH.')
+  if (!found)
+    throw new Error('No Chromium was found. Run scripts/install-services.sh --browser, or set CHROME_PATH.')
   return found
 }
 
