@@ -63,6 +63,7 @@ test('suspensions add up towards a TTL, and setting the clock back takes nothing
 test('a suspension ends a permit', async () => {
   const holder = pushFleet(embeddedWorld()).server()
   await holder.hold()
-  moveWallClock(450)
+  // A permit is usable for 450 ms, and `Date.now` gives a leap only to the millisecond.
+  moveWallClock(455)
   expect(await holder.skips()).toBe(false)
 })
