@@ -47,7 +47,8 @@ export function add(directory: string, ...packages: string[]): Promise<void> {
 
 /** Returns the directory that holds this version's `node`. */
 export async function installNode(directory: string, major: number): Promise<string> {
-  return join(await project(directory, `node@${major}`), 'node_modules/node/bin')
+  await succeed(ROOT, ['bash', 'scripts/fetch-program.sh', directory, `nodejs=${major}`])
+  return join(directory, 'bin')
 }
 
 const { platform, arch } = process
