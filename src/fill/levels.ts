@@ -33,10 +33,12 @@ export class Levels {
     private readonly coherence: Coherence,
   ) {}
 
-  /** What a read of the store has to wait for, if the store is being told of a commit to the database. */
-  holdUp(loader: BoundLoader, mode?: ReadMode): Promise<void> | undefined {
-    const delivering = this.coherence.follower?.delivering
-    return delivering && this.storeAccess(loader, mode) === 'open' ? delivering : undefined
+  /**
+   * What a read has to wait for, if the store is being told of a commit to the database. That invalidates memory again
+   * too, which would overtake a read that began before it, and waste its fill in either level.
+   */
+  holdUp(loader: BoundLoader, mode: ReadMode): Promise<void> | undefined {
+    return loader.shared && mode !== 'source-only' ? this.coherence.follower?.delivering : undefined
   }
 
   /** Whether a read or a fill may use the store now. */

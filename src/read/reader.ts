@@ -38,7 +38,6 @@ export class Reader {
   /** Gives each ask of a batch its answer. Never rejects. */
   async read(batch: Batch, asks: readonly Ask[], fromMemory: FromMemory): Promise<void> {
     const start = this.runtime.clock.now()
-    // The delivery invalidates again, which would overtake a read that began before it, and waste its fill.
     const holdUp = this.levels.holdUp(batch.variant.loader, batch.mode)
     if (holdUp) await holdUp
     batch.position = this.guard.position

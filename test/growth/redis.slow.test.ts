@@ -97,7 +97,7 @@ describe.each([
     const { fetched, loaders } = lists(() => range(200))
     const cache = world.server(loaders, { memory: false })
     await readMany(cache, 'list', range(300))
-    await world.settled()
+    await cache.settle()
     const before = await lookups(nodes())
     await readMany(cache, 'list', range(300))
     expect((await lookups(nodes())) - before).toBeLessThan(5 * 300 + 2 * 200)
@@ -159,7 +159,7 @@ describe.each([
     const { fetched, loaders } = lists((id) => range(1000, 1000 * id))
     const cache = world.server(loaders, { memory: false, clock, storeTimeout: 1000 })
     await readMany(cache, 'list', range(20))
-    await world.settled()
+    await cache.settle()
     const { list } = await cache.forRequest()
     const start = clock.now()
     isSlow = true
