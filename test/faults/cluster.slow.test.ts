@@ -1,9 +1,10 @@
 import slotOf from 'cluster-key-slot'
+import { defineLoader } from 'freshloader'
 import { redisStore } from 'freshloader/redis'
 import { Cluster } from 'ioredis'
 import { Cluster as Cluster5 } from 'ioredis5'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
-import type { RedisServer } from '../../services/redis.js'
+import { type RedisServer, until } from '../../services/redis.js'
 import { type RedisCluster, startCluster } from '../support/cluster.js'
 import { gate } from '../support/gate.js'
 import { cutReplication } from '../support/sentinel.js'
@@ -35,6 +36,70 @@ describe.each([
     for (const { primary } of cluster.shards)
       expect(((await primary.call('KEYS', `${key(':user')}*:1:`)) as string[]).length).toBeGreaterThan(60)
   })
+
+  /** Reads 100 teams past memory. Team n depends on user n. */
+  const teams = () => {
+    const made = setUp()
+    const ids = made.db
+      .all()
+      .map((row) => row.id)
+      .slice(0, 100)
+    const fetched: number[] = []
+    const team = defineLoader({
+      fetch: (asked: number[]) => {
+        fetched.push(...asked)
+        return made.db.fetch(asked)
+      },
+      dependsOn: ({ id }) => ({ user: id }),
+      ttl: ({ id }) => (id === 100 ? 1 : 60_000),
+      staleIfError: { window: '1m' },
+    })
+    const cache = made.world.server({ ...made.loaders, team }, { memory: false })
+    /** Returns the IDs that it had to fetch. */
+    const read = async (some = ids.slice(0, -1)) => {
+      const rows = await (await cache.forRequest()).team.loadMany(some)
+      expect(rows).toEqual(some.map((id) => made.db.all()[id - 1]))
+      await cache.settle()
+      return fetched.splice(0)
+    }
+    return { ...made, cache, ids, read }
+  }
+
+  test('hits take one script for each shard, and so do their dependencies', async () => {
+    const { cache, read } = teams()
+    await read()
+    const { team } = await cache.forRequest()
+    const primaries = cluster.shards.map(({ primary }) => primary)
+    await Promise.all(primaries.map((node) => node.call('CONFIG', 'RESETSTAT')))
+    await team.loadMany(Array.from({ length: 99 }, (_, at) => at + 1))
+    const stats = await Promise.all(primaries.map((node) => node.call('INFO', 'commandstats')))
+    const scripts = [...stats.join().matchAll(/cmdstat_eval(?:sha)?:calls=(\d+)/g)]
+    expect(scripts.reduce((sum, [, calls]) => sum + +calls, 0)).toBe(2 * primaries.length)
+  })
+
+  test('among hits, what has expired or been invalidated in any way is fetched and stored again', async () => {
+    const { cache, ids, read, a } = teams()
+    await read(ids)
+    await until('team 100 has expired', async () => (await cache.peek('team', 100)).status === 'absent')
+    await a.rename('v2', 7)
+    await cache.invalidate({ team: 9 })
+    expect(await read(ids)).toEqual([7, 9, 100])
+    expect(await read()).toEqual([])
+    await cache.invalidateAll('team')
+    expect([await read(), await read()]).toEqual([ids.slice(0, -1), []])
+  })
+
+  test.each([':team:50}', ':user:50}'])(
+    'a batch follows %s to a node that its client does not expect',
+    async (rest) => {
+      const { key, read, a } = teams()
+      await read()
+      await cluster.moveSlot(slotOf(key(rest)))
+      await a.rename('v2', 50)
+      expect(await read()).toContain(50)
+      expect(await read()).toEqual([])
+    },
+  )
 
   test.each([':user:1}', ':team:1}', '}:log'])('reads are right while the slot of %s moves', async (rest) => {
     const { world, db, key, server, a, b } = setUp()
@@ -69,7 +134,7 @@ describe.each([
         made.shardOf(':user:1}') === made.shardOf(':team:1}')
       )
         made = setUp()
-      const { world, key, server, shardOf, a, b } = made
+      const { world, db, key, server, shardOf, a, b } = made
       await b.warm()
       await b.team()
       await world.settled()
@@ -84,6 +149,8 @@ describe.each([
       else expect(await replica.call('XLEN', key('}:log'))).toBe(1)
 
       const c = server()
+      const inStore = await server({ memory: false }).cache.forRequest()
+      expect(await inStore.user.loadMany([1, 2, 3, 4, 5, 6])).toEqual(db.all().slice(0, 6))
       expect([await c.team(), await c.name()]).toEqual([['v2', 'v1'], 'v2'])
       await b.warm(3)
       expect([await b.name(), await b.team()]).toEqual(['v2', ['v2', 'v1']])

@@ -3,6 +3,8 @@ import { redisStore } from 'freshloader/redis'
 import { embeddedStore, type Store, type StoreMiddleware, withMiddleware } from 'freshloader/store'
 import { expect, test, vi } from 'vitest'
 import type { RedisServer } from '../../services/redis.js'
+import { own } from '../faults/harness.js'
+import { type RedisCluster, startCluster } from '../support/cluster.js'
 import { useRedis } from '../support/world.js'
 import { followingPlan, type Plan, plan } from './plan.js'
 import { type Backend, Simulation } from './simulation.js'
@@ -57,15 +59,16 @@ const shortLeases: StoreMiddleware = (call, next) => {
   return next()
 }
 
-function onRedis(redis: RedisServer): Backend {
+function onRedis(redis: RedisServer | RedisCluster): Backend {
   const client = redis.client()
+  const nodes = 'nodes' in redis ? redis.nodes.map((node) => node.client()) : [client]
   return {
     connect:
       ({ follows }) =>
       () =>
         follows ? withMiddleware(redisStore(client), shortLeases) : redisStore(client),
     async evict(namespace, nth) {
-      const keys = (await client.keys(`*${namespace}*`)).sort()
+      const keys = (await Promise.all(nodes.map((node) => node.keys(`*${namespace}*`)))).flat().sort()
       if (keys.length > 0) await client.del(keys[(nth * 7) % keys.length])
     },
   }
@@ -84,6 +87,10 @@ export function searchForStaleReads(search: Search): void {
 
   test('no interleaving gives a stale read on Redis', { timeout }, () =>
     check(plan, onRedis(redis()), 150, search),
+  )
+
+  test('no interleaving gives a stale read on Cluster', { timeout }, async () =>
+    check(plan, onRedis(await own(startCluster())), 60, search),
   )
 
   test('no interleaving hides a commit from followers on the embedded store', { timeout }, () =>

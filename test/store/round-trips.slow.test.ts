@@ -34,10 +34,10 @@ async function sharded() {
 }
 
 describe.each([
-  ['standalone', standalone, { shards: 1, invalidate: 1, dependent: 1 }],
-  ['Cluster', sharded, { shards: 3, invalidate: 1 + 3 + 1, dependent: 1 + 3 }],
-])('on %s', (_, start, { shards, invalidate, dependent }) => {
-  test('a batch takes one round trip to each shard to read, and one to fill', async () => {
+  ['standalone', standalone, { shards: 1, cold: 2, invalidate: 1, dependent: 1 }],
+  ['Cluster', sharded, { shards: 3, cold: 3, invalidate: 1 + 3 + 1, dependent: 1 + 3 }],
+])('on %s', (_, start, { shards, cold, invalidate, dependent }) => {
+  test('a batch takes one round trip to each shard for its hits, and a fixed number for its misses', async () => {
     const { links, connect } = await start()
     const { world, server } = app(connect, 200)
     const { cache } = server({ memory: false })
@@ -59,7 +59,7 @@ describe.each([
     // Small enough for one segment, or the proxy would see a request and its replies interleave.
     const ids = range(3, 60)
     expect(await count(() => cache.forRequest())).toBe(1)
-    expect(await load(ids)).toBe(2 * shards)
+    expect(await load(ids)).toBe(cold * shards)
     expect(await load(ids)).toBe(shards)
     const { team } = await cache.forRequest()
     expect(await count(() => team.load(1))).toBeLessThanOrEqual(dependent)

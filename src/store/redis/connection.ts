@@ -5,8 +5,9 @@ import type { Argument, Command, Driver, Reply } from './clients/driver.js'
 import { explain, isLasting } from './failures.js'
 import type { Script } from './lua/script.js'
 
-/** A script, or a plain command whose keys come first, such as `mget`. On a cluster, the keys share a slot. */
-export type Invocation = ({ readonly script: Script } | { readonly command: string }) & {
+/** On a cluster, the keys share a slot. */
+export interface Invocation {
+  readonly script: Script
   readonly keys: readonly string[]
   readonly args: readonly Argument[]
 }
@@ -21,7 +22,7 @@ export function nonce(): string {
   return `${NONCE}${nonces++}.`
 }
 
-/** Runs scripts and commands on the user's client and changes nothing about it. */
+/** Runs scripts on the user's client and changes nothing about it. */
 export class Connection {
   /** Whether each script must keep to one slot. That works anywhere, so it is never unset. */
   isCluster: boolean
@@ -31,6 +32,8 @@ export class Connection {
    * host allows it, scripts leave such keys of their slot undeclared, and find out whether they can reach them.
    */
   omitsOptionalKeys = false
+  /** Whether a script on a cluster may read the other slots of its node, and is refused those of another node. */
+  readsAcrossSlots = false
   /** The server as of the latest reply or later, while `asksForServer` is on and INFO names it. */
   server: string | undefined
   private isAsking = false
@@ -62,15 +65,15 @@ export class Connection {
 
   /** One round trip to each node concerned, all at once. */
   async runAll(invocations: readonly Invocation[]): Promise<unknown[]> {
-    const byNode = new Map<string | undefined, Invocation[]>()
-    for (const invocation of invocations) obtain(byNode, this.nodeOf(invocation), () => []).push(invocation)
     const results = new Map<Invocation, unknown>()
-    const runs = Array.from(byNode, ([node, group]) =>
-      this.runGroup(
-        group,
-        results,
-        obtain(this.sentTo, node, () => new Set()),
-      ),
+    const runs = Array.from(
+      this.byNode(invocations, ({ keys }) => keys[0] ?? ''),
+      ([node, group]) =>
+        this.runGroup(
+          group,
+          results,
+          obtain(this.sentTo, node, () => new Set()),
+        ),
     )
     await Promise.all(runs)
     return invocations.map((invocation) => results.get(invocation))
@@ -85,8 +88,14 @@ export class Connection {
     return [...groups.values()]
   }
 
-  private nodeOf({ keys }: Invocation): string | undefined {
-    return this.followsRedirects ? this.driver.nodeOf(keys[0] ?? '') : undefined
+  /** Groups items by the primary that has their key, as far as the client knows. */
+  byNode<Item>(items: readonly Item[], keyOf: (item: Item) => string): Map<string | undefined, Item[]> {
+    const groups = new Map<string | undefined, Item[]>()
+    for (const item of items) {
+      const node = this.followsRedirects ? this.driver.nodeOf(keyOf(item)) : undefined
+      obtain(groups, node, () => []).push(item)
+    }
+    return groups
   }
 
   /** `sent` holds the scripts whose source the node should have by now. */
@@ -134,11 +143,7 @@ export class Connection {
   }
 }
 
-function commandOf(invocation: Invocation, sent: Set<Script>): Command {
-  const { keys, args } = invocation
-  if ('command' in invocation)
-    return { name: invocation.command, args: [...keys, ...args], keys: [0, keys.length] }
-  const { script } = invocation
+function commandOf({ script, keys, args }: Invocation, sent: Set<Script>): Command {
   const isKnown = sent.has(script)
   if (!isKnown) sent.add(script)
   return {

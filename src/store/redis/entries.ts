@@ -3,7 +3,7 @@ import { idSubject } from '../../ids/subjects.js'
 import type { StoreFill, StoreRead, StoreSlot, StoreWrite } from '../store.js'
 import { type Connection, type Invocation, nonce } from './connection.js'
 import { declaredKeys, entryEnding, stampKey, stampPrefix } from './keys.js'
-import { STAMP, WRITE, whole } from './lua/entries.js'
+import { LOOK, STAMP, WRITE, whole } from './lua/entries.js'
 import { ReadCall } from './read-call.js'
 import type { Cursor } from './records.js'
 
@@ -13,6 +13,30 @@ export class RedisEntries {
 
   read(namespace: string, cursor: Cursor, reads: readonly StoreRead[]): Promise<StoreSlot[][]> {
     return new ReadCall(this.connection, this, namespace, cursor, reads).run()
+  }
+
+  /** The current stamps, by subject, with `''` for one that is gone. It creates none. */
+  async look(namespace: string, subjects: readonly string[]): Promise<Map<string, string>> {
+    const { connection } = this
+    const found = new Map<string, string>()
+    if (connection.readsAcrossSlots) {
+      const keyOf = (subject: string): string => stampKey(namespace, subject)
+      const groups = [...connection.byNode(subjects, keyOf).values()]
+      const replies = await connection.runAll(
+        groups.map((group) => ({
+          script: LOOK,
+          keys: group.slice(0, 1).map(keyOf),
+          args: [nonce(), ...group.map((subject) => connection.keyPrefix + keyOf(subject))],
+        })),
+      )
+      const stamps = replies.join(' ').split(' ')
+      for (const [at, subject] of groups.flat().entries())
+        if (stamps[at] !== '?') found.set(subject, stamps[at] as string)
+    }
+    const rest = subjects.filter((subject) => !found.has(subject))
+    const stamps = await this.stamp(namespace, rest, 0)
+    for (const [at, subject] of rest.entries()) found.set(subject, stamps[at] as string)
+    return found
   }
 
   /** A `hold` of 0 only looks. */

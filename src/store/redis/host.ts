@@ -3,7 +3,7 @@ import type { LogPage } from '../store.js'
 import { type Connection, type Invocation, nonce } from './connection.js'
 import { Refusal, WrongNode } from './failures.js'
 import { logKey, scratchKey, stampKey, stateKey } from './keys.js'
-import { ADOPT, DESCRIBE, NOTHING, READ_UNDECLARED, REHEARSE } from './lua/host.js'
+import { ADOPT, DESCRIBE, NOTHING, REACH, READ_UNDECLARED, REHEARSE } from './lua/host.js'
 import type { Cursor } from './records.js'
 
 const REHEARSE_EVERY_MS = 1000
@@ -99,13 +99,14 @@ export class Host {
       await connection.runAll(keys.map((key) => ({ script: NOTHING, keys: [key], args: [] })))
     }
     connection.omitsOptionalKeys = connection.followsRedirects && (await this.takesKeysOfSlot(namespace))
+    connection.readsAcrossSlots = connection.omitsOptionalKeys && (await this.takesKeysOfNode(namespace))
     this.scriptsSeeServer = server !== ''
     // Behind one address there may be many shards, and INFO would speak for any one of them.
     connection.asksForServer(!this.scriptsSeeServer && !connection.isCluster)
     this.isKnown = true
   }
 
-  /** A cluster refuses the declared keys before the script runs, so no script ever reaches across its slots. */
+  /** A cluster refuses the declared keys before the script runs, so it is never taken for a single server. */
   private takesAnyKeys(namespace: string): Promise<boolean> {
     const [undeclared, ...keys] = sampleKeys(namespace, 4)
     return this.takes([
@@ -120,6 +121,17 @@ export class Host {
     return this.takes([
       { script: READ_UNDECLARED, keys: [key], args: [`${this.connection.keyPrefix}${key}2`] },
     ])
+  }
+
+  /** The refusal matters as much: without it, a node could answer from what it kept of a slot that it has given up. */
+  private async takesKeysOfNode(namespace: string): Promise<boolean> {
+    const { connection } = this
+    const groups = [...connection.byNode(sampleKeys(namespace, SAMPLE_KEYS), String).values()]
+    const [[key, near] = [], [far] = []] = groups.sort((a, b) => b.length - a.length)
+    if (!key || !near || !far) return false
+    const args = [near, far].map((one) => connection.keyPrefix + one)
+    // Reads work without it, so a node that is down must not stop the calls to the others.
+    return String(await connection.run({ script: REACH, keys: [key], args }).catch(() => '')) === '1'
   }
 
   private async takes(invocations: readonly Invocation[]): Promise<boolean> {

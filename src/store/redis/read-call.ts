@@ -1,10 +1,11 @@
-import { NONE } from '../../collections.js'
+import { NONE, obtain } from '../../collections.js'
+import { idSubject } from '../../ids/subjects.js'
 import { noteStep } from '../client/steps.js'
 import { MAX_CALL_SIZE, type StoreRead } from '../store.js'
 import { byWeight, weighName } from '../weight.js'
 import { type Connection, type Invocation, nonce } from './connection.js'
 import type { RedisEntries } from './entries.js'
-import { declaredKeys, entryEnding, stampPrefix } from './keys.js'
+import { declaredKeys, entryEnding, stampKey, stampPrefix } from './keys.js'
 import { FOREVER, READ, STEP_BYTES, whole } from './lua/entries.js'
 import { parseReply, type ReadReply, type Slot } from './read-replies.js'
 import { type Cursor, generationOf } from './records.js'
@@ -14,6 +15,16 @@ const CHECKED_BYTES = 32 * 1024
 /** Looking at a stamp costs a quarter of what a read does, unless each needs a script of its own. */
 const LOOKS_PER_SCRIPT = 4 * MAX_CALL_SIZE
 
+/** One ID of a read, and its place among all the IDs of the reads. */
+interface Place {
+  readonly read: StoreRead
+  readonly id: string
+  readonly index: number
+}
+
+/** Gets the slots of one step, and a way to tell the place of each. */
+type Take = (found: readonly Slot[], indexOf: (at: number) => number) => Promise<void> | void
+
 /** One call of `Store.read`. It goes in steps that each keep Redis for a few milliseconds; most calls need one. */
 export class ReadCall {
   /** The stamps that this call has looked at. */
@@ -21,7 +32,7 @@ export class ReadCall {
 
   constructor(
     private readonly connection: Connection,
-    private readonly entries: Pick<RedisEntries, 'stamp'>,
+    private readonly entries: Pick<RedisEntries, 'look'>,
     private readonly namespace: string,
     private readonly cursor: Cursor,
     private readonly reads: readonly StoreRead[],
@@ -42,40 +53,68 @@ export class ReadCall {
     return this.reads.map((read) => slots.splice(0, read.ids.length))
   }
 
-  /** Gives `take` the slots of each step, and a way to tell the place of each among all the IDs of `reads`. */
-  private async inSteps(
-    reads: readonly StoreRead[],
-    take: (found: readonly Slot[], indexOf: (at: number) => number) => Promise<void> | void,
-  ): Promise<void> {
-    if (!this.connection.isCluster) {
-      for (let left = reads, done = 0; left.length > 0; ) {
-        const [reply] = await this.send([left], done === 0 ? CHECKED_BYTES : 0, 0)
-        const { slots } = reply as ReadReply
-        await take(slots, (at) => done + at)
-        done += slots.length
-        left = withoutFirst(left, slots.length)
-      }
-      return
+  private async inSteps(reads: readonly StoreRead[], take: Take): Promise<void> {
+    if (this.connection.isCluster) return this.oneByOne(await this.takeHits(placesIn(reads), take), take)
+    for (let left = reads, done = 0; left.length > 0; ) {
+      const [reply] = await this.send([left], { checkedBytes: done === 0 ? CHECKED_BYTES : 0 })
+      const { slots } = reply as ReadReply
+      await take(slots, (at) => done + at)
+      done += slots.length
+      left = withoutFirst(left, slots.length)
     }
-    // Each ID has a script of its own, which cannot know what the others have spent. So each gets a share of
-    // the first round, and an entry that is larger only gives its size, by which the later rounds are cut.
-    const all = singles(reads).map((read, index) => ({ read, index, bytes: 0 }))
-    const round = async (part: readonly (typeof all)[number][], largest: number): Promise<void> => {
-      const groups = part.map(({ read }) => [read])
+  }
+
+  /**
+   * Finds the hits with one script for each node, and returns the other IDs. That script changes nothing, so whatever
+   * needs a ticket, or is not on the node that the client took it to be on, is left to a script in its own slot.
+   */
+  private async takeHits(places: readonly Place[], take: Take): Promise<readonly Place[]> {
+    if (!this.connection.readsAcrossSlots) return places
+    const mayHit = places.filter(({ read }) => read.claim?.maxAge !== 0)
+    let groups = [...this.connection.byNode(mayHit, ({ read, id }) => this.stampOf(read, id)).values()]
+    // With one ID for each node there are no scripts to save, and a miss would cost a round trip.
+    if (groups.length === mayHit.length) return places
+    const taken = new Set<Place>()
+    while (groups.length > 0) {
+      const replies = await this.send(groups.map(withoutClaims), { isAcrossSlots: true })
+      const hits: Slot[] = []
+      const indexes: number[] = []
+      for (const [node, { slots }] of replies.entries()) {
+        for (const [at, place] of (groups[node] as Place[]).splice(0, slots.length).entries()) {
+          if (!satisfies(slots[at] as Slot, place.read)) continue
+          taken.add(place)
+          hits.push(slots[at] as Slot)
+          indexes.push(place.index)
+        }
+      }
+      await take(hits, (at) => indexes[at] as number)
+      groups = groups.filter((group) => group.length > 0)
+    }
+    return places.filter((place) => !taken.has(place))
+  }
+
+  /**
+   * Each ID has a script of its own, which cannot know what the others have spent. So each gets a share of the first
+   * round, and an entry that is larger only gives its size, by which the later rounds are cut.
+   */
+  private async oneByOne(places: readonly Place[], take: Take): Promise<void> {
+    const large = new Map<Place, number>()
+    const round = async (part: readonly Place[], largest: number): Promise<void> => {
+      const groups = part.map(({ read, id }) => [{ ...read, ids: [id] }])
       const found: Slot[] = []
       const indexes: number[] = []
-      for (const [at, { slots, tooLarge }] of (await this.send(groups, 0, largest)).entries()) {
-        const single = part[at] as (typeof all)[number]
-        single.bytes = tooLarge
+      for (const [at, { slots, tooLarge }] of (await this.send(groups, { largest })).entries()) {
+        const place = part[at] as Place
+        if (tooLarge > 0) large.set(place, tooLarge)
         if (!slots[0]) continue
         found.push(slots[0])
-        indexes.push(single.index)
+        indexes.push(place.index)
       }
       await take(found, (at) => indexes[at] as number)
     }
-    await round(all, Math.ceil(STEP_BYTES / all.length))
-    const large = all.filter(({ bytes }) => bytes > 0)
-    for (const part of byWeight(large, ({ bytes }) => bytes, STEP_BYTES / 2)) await round(part, 0)
+    if (places.length > 0) await round(places, Math.ceil(STEP_BYTES / places.length))
+    for (const part of byWeight([...large.keys()], (place) => large.get(place) as number, STEP_BYTES / 2))
+      await round(part, 0)
   }
 
   /** A stamp never comes back, so an entry that is valid when its stamps are looked at was valid when it was read. */
@@ -88,9 +127,9 @@ export class ReadCall {
     }
     const capacity = this.connection.isCluster ? MAX_CALL_SIZE : LOOKS_PER_SCRIPT
     for (const subjects of byWeight([...unknown], weighName, capacity)) {
-      const stamps = await this.entries.stamp(this.namespace, subjects, 0)
+      for (const [subject, stamp] of await this.entries.look(this.namespace, subjects))
+        this.current.set(subject, stamp)
       noteStep(this.reads)
-      for (const [at, subject] of subjects.entries()) this.current.set(subject, stamps[at] as string)
     }
   }
 
@@ -101,15 +140,15 @@ export class ReadCall {
 
   /** The script took these entries for valid, so those that are fresh still need their tickets. */
   private async turnIntoMisses(slots: Slot[], outdated: readonly number[]): Promise<void> {
-    const all = singles(this.reads)
+    const places = placesIn(this.reads)
     const claims: StoreRead[] = []
     const indexes: number[] = []
     for (const index of outdated) {
       const { entry: _, ...ticket } = slots[index] as Slot
       slots[index] = ticket
-      const { claim, ...read } = all[index] as StoreRead
-      if (!claim || ticket.ticket) continue
-      claims.push({ ...read, claim: { ...claim, maxAge: 0 } })
+      const { read, id } = places[index] as Place
+      if (!read.claim || ticket.ticket) continue
+      claims.push({ ...read, ids: [id], claim: { ...read.claim, maxAge: 0 } })
       indexes.push(index)
     }
     await this.inSteps(claims, (found, indexOf) => {
@@ -121,10 +160,9 @@ export class ReadCall {
   /** Runs one script for each group of reads, all in one round trip. */
   private async send(
     groups: readonly (readonly StoreRead[])[],
-    checkedBytes: number,
-    largest: number,
+    { checkedBytes = 0, largest = 0, isAcrossSlots = false },
   ): Promise<ReadReply[]> {
-    const limits = [String(checkedBytes), String(largest)]
+    const limits = [checkedBytes, largest, +isAcrossSlots].map(String)
     const replies = await this.connection.runAll(groups.map((reads) => this.toInvocation(reads, limits)))
     noteStep(this.reads)
     return groups.map((reads, index) =>
@@ -133,22 +171,44 @@ export class ReadCall {
   }
 
   private toInvocation(reads: readonly StoreRead[], limits: readonly string[]): Invocation {
-    const { isCluster, omitsOptionalKeys, keyPrefix } = this.connection
+    const { keyPrefix } = this.connection
     const args = [nonce(), keyPrefix + stampPrefix(this.namespace), ...limits]
     for (const { loader, variant, ids, claim } of reads) {
       args.push(loader, entryEnding(variant), [...ids, ''].join(' '), generationOf(this.cursor, loader))
       if (claim) args.push(String(Math.min(claim.maxAge, FOREVER)), whole(claim.lease), whole(claim.hold))
       else args.push('0', '0', '0')
     }
-    const entries = isCluster ? reads.flatMap((read) => read.ids.map((id) => ({ ...read, id }))) : NONE
-    const keys = declaredKeys(this.namespace, entries)
-    // The stamp alone is enough to route it.
-    return { script: READ, keys: omitsOptionalKeys ? keys.slice(0, 1) : keys, args }
+    return { script: READ, keys: this.keysOf(reads[0] as StoreRead), args }
+  }
+
+  /** A script that has several IDs declares at most the first, which routes it. */
+  private keysOf(read: StoreRead): readonly string[] {
+    const id = read.ids[0] as string
+    if (!this.connection.isCluster) return NONE
+    if (this.connection.omitsOptionalKeys) return [this.stampOf(read, id)]
+    return declaredKeys(this.namespace, [{ ...read, id }])
+  }
+
+  private stampOf({ loader }: StoreRead, id: string): string {
+    return stampKey(this.namespace, idSubject(loader, id))
   }
 }
 
-function singles(reads: readonly StoreRead[]): StoreRead[] {
-  return reads.flatMap((read) => read.ids.map((id) => ({ ...read, ids: [id] })))
+function placesIn(reads: readonly StoreRead[]): Place[] {
+  const places: Place[] = []
+  for (const read of reads) for (const id of read.ids) places.push({ read, id, index: places.length })
+  return places
+}
+
+function withoutClaims(places: readonly Place[]): StoreRead[] {
+  const byRead = new Map<StoreRead, string[]>()
+  for (const { read, id } of places) obtain(byRead, read, () => []).push(id)
+  return Array.from(byRead, ([{ loader, variant }, ids]) => ({ loader, variant, ids }))
+}
+
+/** Whether the slot has an entry for which the read's claim would have got no ticket. */
+function satisfies({ entry }: Slot, { claim }: StoreRead): boolean {
+  return entry !== undefined && (!claim || (entry.freshFor > 0 && entry.age < claim.maxAge))
 }
 
 /** The reads that are left once this many IDs have been answered. */

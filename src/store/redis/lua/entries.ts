@@ -42,8 +42,9 @@ end`
 
 /**
  * ARGV: nonce; the start of stamp keys; how many bytes of dependency lines to check; the largest entry to return
- * (0 for any); then for each read its loader, the end of its entry keys, its IDs each followed by a space, and its
- * generation, maxAge, lease (0 for no claim) and hold.
+ * (0 for any); '1' if the IDs are in several slots; then for each read its loader, the end of its entry keys, its IDs
+ * each followed by a space, and its generation, maxAge, lease (0 for no claim) and hold.
+ * A read across slots has no claim, and takes an ID that this node may not serve for a miss.
  * Keys are built here, because encoding two for each ID was the client's largest cost. KEYS only route the call.
  *
  * Returns each ID's entry, or '', as far as it came: it stops after STEP_BYTES, or before an entry that is too large.
@@ -57,6 +58,7 @@ export const READ = script(
   `
 local call, pack, unpackHeader, byte, sub = redis.call, struct.pack, struct.unpack, string.byte, string.sub
 local prefix, checkable, largest = ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
+local isAcrossSlots = ARGV[5] == '1'
 local entries, tickets, index, room, checked, holding = {}, {}, 0, ${STEP_BYTES}, nil, {}
 
 -- Also true of a line that it has no room to check. That one and all later ones are left to the caller.
@@ -90,7 +92,7 @@ local function finish(tooLarge)
   return entries
 end
 
-for arg = 5, #ARGV, 7 do
+for arg = 6, #ARGV, 7 do
   local start, ending = prefix .. ARGV[arg] .. ':', ARGV[arg + 1]
   local generation, maxAge, lease, keep = ARGV[arg + 3], ARGV[arg + 4], ARGV[arg + 5], ARGV[arg + 6]
   local oldest, newest = math.max(0, now - maxAge * 1000), maxAge == '0' and 0 or math.huge
@@ -114,10 +116,10 @@ for arg = 5, #ARGV, 7 do
     -- A read that names an ID twice must see its own lease.
     if at > last or claimed[stampKey] then
       -- Entries can be megabytes, so several are read at once only after small ones.
-      local ids = roomThen - room < ${SMALL_BYTES} and ${IDS_AT_ONCE} or 1
+      local ids = not isAcrossSlots and roomThen - room < ${SMALL_BYTES} and ${IDS_AT_ONCE} or 1
       first, last, roomThen = at, math.min(count, at + 2 * ids - 1), room
       values = redis.pcall('MGET', unpack(keys, first, last))
-      if values.err then
+      if values.err and not isAcrossSlots then
         -- Unless the stamp cannot be read either, its slot is moving and this node lacks a key. That is a miss
         -- without a ticket. Only a read of one ID declares a single key.
         if #KEYS ~= 1 or redis.pcall('MGET', stampKey).err then call('MGET', unpack(keys, first, last)) end
@@ -206,6 +208,19 @@ export const STAMP = script(
 local stamps = redis.call('MGET', unpack(KEYS))
 for i = 1, #KEYS do
   stamps[i] = ARGV[2] ~= '0' and take(KEYS[i], stamps[i], ARGV[2]) or tokenIn(stamps[i]) or ''
+end
+return table.concat(stamps, ' ')`,
+)
+
+/** ARGV: nonce, then stamps in any slots. Returns as STAMP does, with '?' for one that this node may not serve. */
+export const LOOK = script(
+  PRELUDE,
+  STAMPS,
+  `
+local stamps = {}
+for i = 2, #ARGV do
+  local values = redis.pcall('MGET', ARGV[i])
+  stamps[i - 1] = values.err and '?' or tokenIn(values[1]) or ''
 end
 return table.concat(stamps, ' ')`,
 )

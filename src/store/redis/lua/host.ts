@@ -14,6 +14,10 @@ export const NOTHING = script(`return ''`)
 /** ARGV: a key to read that is not among KEYS. */
 export const READ_UNDECLARED = script(`redis.call('MGET', ARGV[1]) return ''`)
 
+/** ARGV: two keys that are not among KEYS. Returns 1 if it may read the first and not the second. */
+export const REACH = script(`
+return not redis.pcall('MGET', ARGV[1]).err and redis.pcall('MGET', ARGV[2]).err and '1' or '0'`)
+
 /**
  * KEYS: a scratch key, then keys that only have to be allowed. Runs the commands of an invalidation, and
  * leaves nothing behind. It starts with a deletion, which a full Redis lets in. Returns the server as scripts see it.
