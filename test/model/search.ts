@@ -59,14 +59,25 @@ const shortLeases: StoreMiddleware = (call, next) => {
   return next()
 }
 
+/** Plans have few IDs, so on Cluster each read gets company. Otherwise few would share a script with other slots. */
+function crowded(store: Store): Store {
+  const others = { loader: 'other', variant: '', ids: [...'abcd'] }
+  return {
+    ...store,
+    read: async (namespace, cursor, reads) =>
+      (await store.read(namespace, cursor, [others, ...reads])).slice(1),
+  }
+}
+
 function onRedis(redis: RedisServer | RedisCluster): Backend {
   const client = redis.client()
   const nodes = 'nodes' in redis ? redis.nodes.map((node) => node.client()) : [client]
+  const open = () => (client.isCluster ? crowded(redisStore(client)) : redisStore(client))
   return {
     connect:
       ({ follows }) =>
       () =>
-        follows ? withMiddleware(redisStore(client), shortLeases) : redisStore(client),
+        follows ? withMiddleware(open(), shortLeases) : open(),
     async evict(namespace, nth) {
       const keys = (await Promise.all(nodes.map((node) => node.keys(`*${namespace}*`)))).flat().sort()
       if (keys.length > 0) await client.del(keys[(nth * 7) % keys.length])
