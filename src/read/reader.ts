@@ -11,6 +11,7 @@ import type { Ask, Batch } from './batch.js'
 import type { Misses } from './misses.js'
 import type { Refresher } from './refresher.js'
 import type { Sources } from './sources.js'
+import { Turnstile } from './turnstile.js'
 
 const NEVER_CACHED = {
   refreshAt: 0,
@@ -26,6 +27,8 @@ type FromMemory = (ask: Ask, now: number) => Entry | undefined
 
 /** The start of a batch's way. It looks in memory once more, and hands the misses on. */
 export class Reader {
+  private readonly turnstile = new Turnstile()
+
   constructor(
     readonly runtime: Runtime,
     readonly guard: Guard,
@@ -38,6 +41,8 @@ export class Reader {
   /** Gives each ask of a batch its answer. Never rejects. */
   async read(batch: Batch, asks: readonly Ask[], fromMemory: FromMemory): Promise<void> {
     const start = this.runtime.clock.now()
+    const turn = batch.variant.loader.shared && this.turnstile.wait()
+    if (turn) await this.runtime.shutdown.note(turn)
     const holdUp = this.levels.holdUp(batch.variant.loader, batch.mode)
     if (holdUp) await holdUp
     batch.position = this.guard.position

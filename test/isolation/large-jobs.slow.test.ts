@@ -76,6 +76,20 @@ describeStores('a large job', (newWorld) => {
     expect(started.most).toBeLessThan(500)
   })
 
+  test('starts thousands of variants over several turns, and answers each', async () => {
+    const fetched = perTurn()
+    const page = defineLoader({
+      batch: (ids, { args }) => fetched.note() && ids.map(() => args.page),
+      levels: 'memory',
+    })
+    const loaders = await newWorld()
+      .server({ page }, { limits: { maxFetches: 5000 } })
+      .forRequest()
+    const pages = Array.from({ length: 2000 }, (_, at) => at)
+    expect(await Promise.all(pages.map((at) => loaders.page.load(1, { page: at })))).toEqual(pages)
+    expect(fetched.most).toBeLessThanOrEqual(500)
+  })
+
   test('leaves out the one row of many that another write overtook', async () => {
     const world = newWorld()
     const db = users(25_000)

@@ -96,7 +96,11 @@ export class Reload {
     if (value instanceof Set) return Object.entries([...value])
     if (!isData(value) && !objects.has(value) && value !== this.root) return []
     if (ArrayBuffer.isView(value)) return []
-    return Object.entries(fieldsOf(value)).map(([name, field]) => [name, field?.value])
+    // One by one, which is several times faster than `fieldsOf` on a long list.
+    return Object.getOwnPropertyNames(value).map((name) => [
+      name,
+      Object.getOwnPropertyDescriptor(value, name)?.value,
+    ])
   }
 
   /** The rows that are there as `before` or the like, or beside a version that the write or a later read gave. */
