@@ -8,7 +8,7 @@ import { freePort } from './redis.js'
 
 const DEBIAN_VERSIONS = '/usr/lib/postgresql'
 
-function findBinaries(): string {
+export function findBinaries(): string {
   const versions = existsSync(DEBIAN_VERSIONS) ? readdirSync(DEBIAN_VERSIONS) : []
   const found = [
     ...(process.env.PATH ?? '').split(delimiter),

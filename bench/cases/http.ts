@@ -26,7 +26,7 @@ const setupOf = (name: Name): Setup =>
 const label = (name: Name): string => (name === FOLLOWING ? 'freshloader, following, push' : labelOf(name))
 
 /** Without `panelTitle`, the case stays out of the chart. */
-function overHttp(title: string, workload: Workload, panelTitle?: string): Case {
+function overHttp(title: string, workload: Workload, starts: number, panelTitle?: string): Case {
   return {
     title,
     contenders: CONTENDERS,
@@ -34,7 +34,7 @@ function overHttp(title: string, workload: Workload, panelTitle?: string): Case 
       const samples = await interleave(
         CONTENDERS,
         (name, defer) => startFleet(setupOf(name), workload, options.quick, defer),
-        { starts: 1, rounds: 9, warmUpMs: 7000, roundMs: 1000 },
+        { starts, rounds: 9, warmUpMs: 7000, roundMs: 1000 },
         options,
       )
       const speed = (name: Name): number[] => column(samples, name, speedOf)
@@ -68,7 +68,8 @@ function overHttp(title: string, workload: Workload, panelTitle?: string): Case 
 export const http = overHttp(
   'The example over HTTP',
   { warm: readEverything, traffic: (servers, ids, writeShare) => traffic(servers, ids, writeShare) },
+  3,
   'The example over HTTP, with 1% writes',
 )
 
-export const plainSql = overHttp('Half the writes in plain SQL', { warm: readEverything, traffic })
+export const plainSql = overHttp('Half the writes in plain SQL', { warm: readEverything, traffic }, 1)

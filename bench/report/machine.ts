@@ -1,6 +1,8 @@
 import { execFileSync } from 'node:child_process'
 import { existsSync, readFileSync } from 'node:fs'
 import { arch, availableParallelism, cpus, totalmem, type } from 'node:os'
+import { join } from 'node:path'
+import { findBinaries } from '../../services/postgres.js'
 import type { Result } from '../harness/case.js'
 
 const PACKAGES = [
@@ -27,6 +29,9 @@ function versionAt(...folders: string[]): string {
 
 export function machine(): Result {
   const redis = /v=(\S+)/.exec(execFileSync('redis-server', ['--version'], { encoding: 'utf8' }))?.[1]
+  const postgres = /\d[\d.]+/.exec(
+    execFileSync(join(findBinaries(), 'postgres'), ['--version'], { encoding: 'utf8' }),
+  )?.[0]
   const packages = PACKAGES.map(
     (name) => `${name} ${versionAt(`../node_modules/${name}`, `../../node_modules/${name}`)}`,
   )
@@ -35,7 +40,7 @@ export function machine(): Result {
     ['Hardware', `${cpus()[0]?.model}, ${availableParallelism()} cores, ${memory}, ${type()} ${arch()}`],
     [
       'Runtime',
-      `Node ${process.versions.node} with NODE_ENV=${process.env.NODE_ENV}, Redis ${redis} on loopback`,
+      `Node ${process.versions.node} with NODE_ENV=${process.env.NODE_ENV}, Redis ${redis} and PostgreSQL ${postgres} on loopback`,
     ],
     ['Packages', [`freshloader ${versionAt('../..')} as built`, ...packages].join(', ')],
   ]

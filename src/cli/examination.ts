@@ -73,6 +73,8 @@ export class Examination {
     await this.redis.within(new Host(connection).run(this.namespace, async () => {}))
     if (!connection.isCluster)
       return ok('Not in use. A script may use any keys, so a batch takes one script.')
+    if (connection.readsAcrossSlots)
+      return ok('Hits take one script for each shard, and each miss takes a script of its own.')
     return ok('A script must keep to the declared keys of one slot, so each ID takes a script of its own.')
   }
 

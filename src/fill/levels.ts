@@ -38,7 +38,11 @@ export class Levels {
    * too, which would overtake a read that began before it, and waste its fill in either level.
    */
   holdUp(loader: BoundLoader, mode: ReadMode): Promise<void> | undefined {
-    return loader.shared && mode !== 'source-only' ? this.coherence.follower?.delivering : undefined
+    const delivering = this.coherence.follower?.delivering
+    // Out of step, the delivery is unlikely to end soon, and the read goes past the store anyway.
+    return delivering && loader.shared && mode !== 'source-only' && this.coherence.isInStep
+      ? delivering
+      : undefined
   }
 
   /** Whether a read or a fill may use the store now. */

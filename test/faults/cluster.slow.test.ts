@@ -77,6 +77,34 @@ describe.each([
     expect(scripts.reduce((sum, [, calls]) => sum + +calls, 0)).toBe(2 * primaries.length)
   })
 
+  test('a call that repeats a read gives each ID its own slot', async () => {
+    const { world, read, ids } = teams()
+    await read()
+    const store = world.connect()
+    const { cursor } = await store.catchUp(world.namespace, undefined)
+    const [a, b] = [ids.slice(0, 20), ids.slice(20, 40)].map((some) => ({
+      loader: 'team',
+      variant: '',
+      ids: some.map(String),
+    }))
+    const slots = await store.read(world.namespace, cursor, [a, b, a])
+    const idIn = ({ entry }) => String(JSON.parse(String(entry.data).slice('json '.length)).id)
+    expect(slots.map((some) => some.map(idIn))).toEqual([a.ids, b.ids, a.ids])
+  })
+
+  test('a server can start while a shard without the log hangs', async () => {
+    const { world, shardOf } = setUp()
+    const client = cluster.client({}, Client as typeof Cluster)
+    await client.ping()
+    const others = cluster.shards.filter((shard) => shard !== shardOf('}:log'))
+    for (const { primary } of others) primary.hang()
+    try {
+      expect((await redisStore(client).catchUp(world.namespace, undefined)).status).toBe('gap')
+    } finally {
+      for (const { primary } of others) primary.resume()
+    }
+  })
+
   test('among hits, what has expired or been invalidated in any way is fetched and stored again', async () => {
     const { cache, ids, read, a } = teams()
     await read(ids)

@@ -24,7 +24,7 @@ export function nonce(): string {
 
 /** Runs scripts on the user's client and changes nothing about it. */
 export class Connection {
-  /** Whether each script must keep to one slot. That works anywhere, so it is never unset. */
+  /** Whether the keys that a script declares or writes must share a slot. That works anywhere, so it is never unset. */
   isCluster: boolean
   readonly followsRedirects: boolean
   /**

@@ -9,6 +9,9 @@ import type { Cursor } from './records.js'
 const REHEARSE_EVERY_MS = 1000
 /** Enough that, on a cluster of several shards, one of them is all but sure to be on another node. */
 const SAMPLE_KEYS = 24
+const KEYS_FOR_EVERY_NODE = 1000
+/** Several, because the slot of one may be moving. */
+const NEAR_KEYS = 4
 
 const UNSEEN_FAILOVERS =
   'Redis does not tell the cache its replication ID (INFO replication), so a failover or a restart from a snapshot ' +
@@ -126,12 +129,12 @@ export class Host {
   /** The refusal matters as much: without it, a node could answer from what it kept of a slot that it has given up. */
   private async takesKeysOfNode(namespace: string): Promise<boolean> {
     const { connection } = this
-    const groups = [...connection.byNode(sampleKeys(namespace, SAMPLE_KEYS), String).values()]
-    const [[key, near] = [], [far] = []] = groups.sort((a, b) => b.length - a.length)
-    if (!key || !near || !far) return false
-    const args = [near, far].map((one) => connection.keyPrefix + one)
-    // Reads work without it, so a node that is down must not stop the calls to the others.
-    return String(await connection.run({ script: REACH, keys: [key], args }).catch(() => '')) === '1'
+    // On the node of the log, which every call needs anyway. Another may be down, and must not hold up the survey.
+    const keys = [logKey(namespace), ...sampleKeys(namespace, KEYS_FOR_EVERY_NODE)]
+    const [[, ...near] = [], [far] = []] = connection.byNode(keys, String).values()
+    if (!far) return false
+    const args = [far, ...near.slice(0, NEAR_KEYS)].map((key) => connection.keyPrefix + key)
+    return String(await connection.run({ script: REACH, keys: [logKey(namespace)], args })) === '1'
   }
 
   private async takes(invocations: readonly Invocation[]): Promise<boolean> {

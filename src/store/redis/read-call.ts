@@ -1,4 +1,4 @@
-import { NONE, obtain } from '../../collections.js'
+import { NONE } from '../../collections.js'
 import { idSubject } from '../../ids/subjects.js'
 import { noteStep } from '../client/steps.js'
 import { MAX_CALL_SIZE, type StoreRead } from '../store.js'
@@ -70,7 +70,8 @@ export class ReadCall {
    */
   private async takeHits(places: readonly Place[], take: Take): Promise<readonly Place[]> {
     if (!this.connection.readsAcrossSlots) return places
-    const mayHit = places.filter(({ read }) => read.claim?.maxAge !== 0)
+    // A claim with an age limit is there to replace its entries.
+    const mayHit = places.filter(({ read }) => !read.claim || read.claim.maxAge >= FOREVER)
     let groups = [...this.connection.byNode(mayHit, ({ read, id }) => this.stampOf(read, id)).values()]
     // With one ID for each node there are no scripts to save, and a miss would cost a round trip.
     if (groups.length === mayHit.length) return places
@@ -81,7 +82,8 @@ export class ReadCall {
       const indexes: number[] = []
       for (const [node, { slots }] of replies.entries()) {
         for (const [at, place] of (groups[node] as Place[]).splice(0, slots.length).entries()) {
-          if (!satisfies(slots[at] as Slot, place.read)) continue
+          const { entry } = slots[at] as Slot
+          if (!entry || (place.read.claim && entry.freshFor <= 0)) continue
           taken.add(place)
           hits.push(slots[at] as Slot)
           indexes.push(place.index)
@@ -200,15 +202,14 @@ function placesIn(reads: readonly StoreRead[]): Place[] {
   return places
 }
 
+/** Keeps the order of the IDs. */
 function withoutClaims(places: readonly Place[]): StoreRead[] {
-  const byRead = new Map<StoreRead, string[]>()
-  for (const { read, id } of places) obtain(byRead, read, () => []).push(id)
-  return Array.from(byRead, ([{ loader, variant }, ids]) => ({ loader, variant, ids }))
-}
-
-/** Whether the slot has an entry for which the read's claim would have got no ticket. */
-function satisfies({ entry }: Slot, { claim }: StoreRead): boolean {
-  return entry !== undefined && (!claim || (entry.freshFor > 0 && entry.age < claim.maxAge))
+  const reads: (StoreRead & { ids: string[] })[] = []
+  for (const [at, { read, id }] of places.entries()) {
+    if (read === places[at - 1]?.read) reads.at(-1)?.ids.push(id)
+    else reads.push({ loader: read.loader, variant: read.variant, ids: [id] })
+  }
+  return reads
 }
 
 /** The reads that are left once this many IDs have been answered. */

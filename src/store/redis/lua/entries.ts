@@ -121,7 +121,7 @@ for arg = 6, #ARGV, 7 do
       values = redis.pcall('MGET', unpack(keys, first, last))
       if values.err and not isAcrossSlots then
         -- Unless the stamp cannot be read either, its slot is moving and this node lacks a key. That is a miss
-        -- without a ticket. Only a read of one ID declares a single key.
+        -- without a ticket. Here, a single declared key means a read of one ID.
         if #KEYS ~= 1 or redis.pcall('MGET', stampKey).err then call('MGET', unpack(keys, first, last)) end
         index, entries[1] = 1, ''
         return finish(0)

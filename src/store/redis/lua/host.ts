@@ -14,9 +14,13 @@ export const NOTHING = script(`return ''`)
 /** ARGV: a key to read that is not among KEYS. */
 export const READ_UNDECLARED = script(`redis.call('MGET', ARGV[1]) return ''`)
 
-/** ARGV: two keys that are not among KEYS. Returns 1 if it may read the first and not the second. */
+/** ARGV: a key of another node, then some of this node. Returns 1 if it may not read the first, but may read another. */
 export const REACH = script(`
-return not redis.pcall('MGET', ARGV[1]).err and redis.pcall('MGET', ARGV[2]).err and '1' or '0'`)
+if not redis.pcall('MGET', ARGV[1]).err then return '0' end
+for i = 2, #ARGV do
+  if not redis.pcall('MGET', ARGV[i]).err then return '1' end
+end
+return '0'`)
 
 /**
  * KEYS: a scratch key, then keys that only have to be allowed. Runs the commands of an invalidation, and
