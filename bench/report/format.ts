@@ -1,7 +1,10 @@
 import { quantile } from '../harness/statistics.js'
 
-export const number = (value: number, digits = 0): string =>
-  value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits })
+/** A dash when a contender was left out, which leaves no rounds to take a median of. */
+export function number(value: number, digits = 0): string {
+  if (Number.isNaN(value)) return '–'
+  return value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits })
+}
 
 /** The median, with the quartiles in brackets. A dash when a contender was left out. */
 export function spread(values: readonly number[], digits = 0, unit = ''): string {
