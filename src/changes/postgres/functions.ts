@@ -106,33 +106,42 @@ export const PRUNE = `
     END $prune$;`
 
 /**
- * The body of a table's trigger, for `format`: 1 is its label, 2 the most rows, 3 the names of the columns, and 4 and 5
- * their old and new values. It runs for every row, so it is kept lean:
+ * The body of a table's trigger, for `format`: 1 is its label, 2 whether it has no key columns, 3 the names of the
+ * columns, and 4 and 5 their old and new values. It runs for every row, so it is kept lean:
  *
  * - Every name has its schema, since `SET search_path` on the function would double its cost in a bulk statement.
+ * - PostgreSQL prepares each expression that it reaches again in every transaction, so the first row reaches few.
  * - The block that catches errors writes nothing, so it takes no transaction ID of its own. If a migration has changed
  *   a column, the record has no keys, and stands for the whole table.
- * - A setting of the transaction counts its rows, by its length, and holds the transaction's ID once there are too many.
+ * - A setting of the transaction counts its rows, by its length. Once a record stands for the whole table, the setting
+ *   holds the transaction's ID, and later rows add nothing.
  */
 export const RECORDER = `
 DECLARE
   seen pg_catalog.text := pg_catalog.current_setting('freshloader.%1$s', true);
+  whole pg_catalog.bool := %2$L;
   keys pg_catalog.text[];
 BEGIN
-  IF seen OPERATOR(pg_catalog.=) pg_catalog.pg_current_xact_id()::pg_catalog.text THEN RETURN NULL; END IF;
-  IF TG_OP OPERATOR(pg_catalog.<>) 'TRUNCATE' AND coalesce(pg_catalog.octet_length(seen), 0) OPERATOR(pg_catalog.<) %2$s THEN
-    BEGIN
-      keys := ARRAY[%3$L,
-        CASE WHEN TG_OP OPERATOR(pg_catalog.<>) 'INSERT' THEN ROW(%4$s)::pg_catalog.text END,
-        CASE WHEN TG_OP OPERATOR(pg_catalog.<>) 'DELETE' THEN ROW(%5$s)::pg_catalog.text END];
-    EXCEPTION WHEN OTHERS THEN NULL;
-    END;
+  IF seen OPERATOR(pg_catalog.<>) '' THEN
+    IF seen OPERATOR(pg_catalog.=) pg_catalog.pg_current_xact_id()::pg_catalog.text THEN RETURN NULL; END IF;
+    whole := whole OR pg_catalog.octet_length(seen) OPERATOR(pg_catalog.>=) ${MOST_ROWS};
   END IF;
-  seen := pg_catalog.set_config('freshloader.%1$s', CASE WHEN keys IS NULL
-    THEN pg_catalog.pg_current_xact_id()::pg_catalog.text ELSE pg_catalog.concat(seen, '.') END, true);
+  BEGIN
+    IF whole THEN NULL;
+    ELSIF TG_OP OPERATOR(pg_catalog.=) 'UPDATE' THEN keys := ARRAY[%3$L, ROW(%4$s)::pg_catalog.text, ROW(%5$s)::pg_catalog.text];
+    ELSIF TG_OP OPERATOR(pg_catalog.=) 'INSERT' THEN keys := ARRAY[%3$L, NULL, ROW(%5$s)::pg_catalog.text];
+    ELSIF TG_OP OPERATOR(pg_catalog.=) 'DELETE' THEN keys := ARRAY[%3$L, ROW(%4$s)::pg_catalog.text, NULL];
+    END IF;
+  EXCEPTION WHEN OTHERS THEN NULL;
+  END;
+  IF pg_catalog.pg_column_size(keys) OPERATOR(pg_catalog.<) ${LONGEST_KEYS} THEN
+    seen := pg_catalog.set_config('freshloader.%1$s', pg_catalog.concat(seen, '.'), true);
+  ELSE
+    keys := NULL;
+    seen := pg_catalog.set_config('freshloader.%1$s', pg_catalog.pg_current_xact_id()::pg_catalog.text, true);
+  END IF;
   IF pg_catalog.to_regclass('${SCHEMA}.records') IS NOT NULL THEN
-    INSERT INTO ${SCHEMA}.records VALUES (pg_catalog.pg_current_xact_id(), '%1$s',
-      CASE WHEN pg_catalog.pg_column_size(keys) OPERATOR(pg_catalog.<) ${LONGEST_KEYS} THEN keys END);
+    INSERT INTO ${SCHEMA}.records VALUES (pg_catalog.pg_current_xact_id(), '%1$s', keys);
   END IF;
   RETURN NULL;
 END`

@@ -1,15 +1,6 @@
 import type { FollowedTable } from '../source.js'
 import { PRUNE, READ, RECORDER, TABLES } from './functions.js'
-import {
-  FORMAT,
-  FORMAT_PREFIX,
-  MOST_ROWS,
-  recorderOf,
-  SCHEMA,
-  spellings,
-  tableNamed,
-  treeOf,
-} from './names.js'
+import { FORMAT, FORMAT_PREFIX, recorderOf, SCHEMA, spellings, tableNamed, treeOf } from './names.js'
 
 /** Writers queue behind a statement that waits for a lock, so it gives up early. */
 export const LOCK_TIMEOUT_MS = 2000
@@ -84,7 +75,7 @@ const EACH_TABLE = `
     );
     EXECUTE format('CREATE OR REPLACE FUNCTION ${SCHEMA}.%I() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER %s AS %L',
       label, CASE WHEN keys.needs_settings THEN '${PRINT_SETTINGS}' END,
-      format($recorder$${RECORDER}$recorder$, label, least(keys.count, 1) * ${MOST_ROWS}, keys.names, keys.before, keys.after));
+      format($recorder$${RECORDER}$recorder$, label, keys.count = 0, keys.names, keys.before, keys.after));
     EXECUTE format('COMMENT ON FUNCTION ${SCHEMA}.%I IS %L', label, keys.names);
     EXECUTE format('REVOKE ALL ON FUNCTION ${SCHEMA}.%I FROM PUBLIC', label);
     -- The owner needs this in order to add a partition.
