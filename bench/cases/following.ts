@@ -64,7 +64,8 @@ export const rowUpdates: Case = {
         defer(worker.stop)
         return worker
       },
-      { starts: 3, rounds: 7, warmUpMs: 2000, roundMs: 1000 },
+      // Short rounds, so that both sides meet the same drift in the machine's speed.
+      { starts: 3, rounds: 41, warmUpMs: 2000, roundMs: 250 },
       options,
     )
     const speed = (side: Side): number[] => samples.get(side) ?? []
