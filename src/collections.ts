@@ -54,3 +54,11 @@ export function isObject(value: unknown): value is Record<string, unknown> {
 export function ordinary(value: unknown): PropertyDescriptor {
   return { value, writable: true, enumerable: true, configurable: true }
 }
+
+/** Holds a promise in a set until it settles. */
+export function keepIn<Result>(running: Set<Promise<unknown>>, work: Promise<Result>): Promise<Result> {
+  const forget = (): boolean => running.delete(work)
+  running.add(work)
+  work.then(forget, forget)
+  return work
+}

@@ -1,3 +1,4 @@
+import { keepIn } from './collections.js'
 import { closedError } from './errors.js'
 import type { Observers } from './observe/observers.js'
 import { type Clock, detached, nextTurn } from './time.js'
@@ -68,11 +69,4 @@ export class Shutdown {
     this.stops.clear()
     while (this.pending.size > 0) await Promise.allSettled(this.pending)
   }
-}
-
-function keepIn<Result>(running: Set<Promise<unknown>>, work: Promise<Result>): Promise<Result> {
-  const forget = (): boolean => running.delete(work)
-  running.add(work)
-  work.then(forget, forget)
-  return work
 }

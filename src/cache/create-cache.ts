@@ -26,6 +26,7 @@ import { Reader } from '../read/reader.js'
 import { Refresher } from '../read/refresher.js'
 import { Sources } from '../read/sources.js'
 import { StaleIfError } from '../read/stale-if-error.js'
+import { Turnstile } from '../read/turnstile.js'
 import { derivation } from '../request/derive.js'
 import { Requests } from '../request/requests.js'
 import type { Runtime } from '../runtime.js'
@@ -88,7 +89,15 @@ export function createCache<Defined extends Definitions = Definitions>(
   const audit = new Audit(runtime, new Judge(runtime, coherence, sender, waits), waits)
   const loaderAudit = new LoaderAudit(runtime, audit, levels, copier, sources, classes)
   const refresher = new Refresher(runtime, misses, staleIfError)
-  const reader = new Reader(runtime, coherence.guard, levels, misses, sources, refresher)
+  const reader = new Reader(
+    runtime,
+    coherence.guard,
+    new Turnstile(store),
+    levels,
+    misses,
+    sources,
+    refresher,
+  )
   const keepsWarm = [...loaders.values()].some(({ refresh }) => refresh?.keepWarmFor)
   const always = [...(settings.audit > 0 ? [loaderAudit] : []), ...(keepsWarm ? [refresher] : [])]
   for (const loader of loaders.values()) if (loader.derive) loader.sources = [derivation(reader, always)]

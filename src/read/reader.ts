@@ -11,7 +11,7 @@ import type { Ask, Batch } from './batch.js'
 import type { Misses } from './misses.js'
 import type { Refresher } from './refresher.js'
 import type { Sources } from './sources.js'
-import { Turnstile } from './turnstile.js'
+import type { Turnstile } from './turnstile.js'
 
 const NEVER_CACHED = {
   refreshAt: 0,
@@ -27,11 +27,10 @@ type FromMemory = (ask: Ask, now: number) => Entry | undefined
 
 /** The start of a batch's way. It looks in memory once more, and hands the misses on. */
 export class Reader {
-  private readonly turnstile = new Turnstile()
-
   constructor(
     readonly runtime: Runtime,
     readonly guard: Guard,
+    private readonly turnstile: Turnstile,
     private readonly levels: Levels,
     private readonly misses: Misses,
     private readonly sources: Sources,

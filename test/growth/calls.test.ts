@@ -2,7 +2,8 @@ import { defineLoader } from 'freshloader'
 import { embeddedStore, withMiddleware } from 'freshloader/store'
 import { expect, test } from 'vitest'
 import { until } from '../../services/redis.js'
-import { ManualClock } from '../support/clock.js'
+import { flush, ManualClock } from '../support/clock.js'
+import { deferred } from '../support/gate.js'
 import { read, readMany } from '../support/local.js'
 import { embeddedWorld, World } from '../support/world.js'
 
@@ -11,9 +12,11 @@ const fetch = (ids: number[]) => ids.map((id) => ({ id }))
 
 test('thousands of variants in one tick share calls, and leave room for other requests', async () => {
   let [inFlight, most] = [0, 0]
-  const store = withMiddleware(embeddedStore(), (call, next) => {
+  const store = withMiddleware(embeddedStore(), async (call, next) => {
     if (call.method !== 'read') return next()
     most = Math.max(most, ++inFlight)
+    // The store is slower than the cache, so reads pile up unless they are held back.
+    for (let turn = 0; turn < 30; turn++) await new Promise(setImmediate)
     return next().finally(() => inFlight--)
   })
   const world = new World(() => store)
@@ -25,6 +28,42 @@ test('thousands of variants in one tick share calls, and leave room for other re
   expect([calls('read'), most]).toEqual([20, 4])
   expect(calls('stamp')).toBeLessThan(50)
   expect(world.errors).toEqual([])
+})
+
+/** Starts a read of 5,000 variants, from a store that holds each such call until the test ends it. */
+async function flood() {
+  const held = []
+  const store = withMiddleware(embeddedStore(), (call, next) => {
+    if (call.method !== 'read' || call.args[2][0].variant === '') return next()
+    held.push(deferred())
+    return held.at(-1).promise.then(next)
+  })
+  const cache = new World(() => store).server({ user: defineLoader({ fetch }) })
+  const { user } = await cache.forRequest()
+  const rows = Promise.all(range(5000).map((page) => user.load(1, { page })))
+  await until('the first calls are at the store', () => held.length === 4)
+  return { cache, held, rows }
+}
+
+test('a later request does not queue behind thousands of variants that wait for the store', async () => {
+  const { cache, held, rows } = await flood()
+  expect(await read(cache, 'user', 2)).toEqual({ id: 2 })
+  expect(held).toHaveLength(4)
+  for (let index = 0; index < 20; index++) {
+    await until('the next call is at the store', () => held.length > index)
+    held[index].resolve()
+  }
+  expect(await rows).toHaveLength(5000)
+})
+
+test('once a read has failed, the other variants stop waiting for the store in turns', async () => {
+  const { held, rows } = await flood()
+  await flush()
+  expect(held).toHaveLength(4)
+  held[0].reject(new Error('down'))
+  await until('all calls are at the store', () => held.length === 20)
+  for (const call of held) call.reject(new Error('down'))
+  expect(await rows).toEqual(range(5000).map(() => ({ id: 1 })))
 })
 
 test('when a part of a large read fails, the leases of the other parts are given back', async () => {

@@ -1,4 +1,4 @@
-import { concat, obtain } from '../../collections.js'
+import { concat, keepIn, obtain } from '../../collections.js'
 import { FreshloaderError, messageOf } from '../../errors.js'
 import { escapeText } from '../../ids/keys.js'
 import type { Observers } from '../../observe/observers.js'
@@ -19,6 +19,7 @@ export class StoreClient {
   cursor: unknown
   private readonly namespace: string
   private warning: string | undefined
+  private readonly reading = new Set<Promise<unknown>>()
   private readonly stampers = new Map<number, (request: StampRequest) => Promise<Map<string, string>>>()
 
   constructor(
@@ -52,7 +53,18 @@ export class StoreClient {
 
   read(read: StoreRead): Promise<StoreSlot[]> {
     const parts = byWeight(read.ids, weighName)
-    return parts.length <= 1 ? this.readPart(read) : this.readInTurns(parts.map((ids) => ({ ...read, ids })))
+    return keepIn(
+      this.reading,
+      parts.length <= 1 ? this.readPart(read) : this.readInTurns(parts.map((ids) => ({ ...read, ids }))),
+    )
+  }
+
+  /** Waits for the reads that have begun. Gives false as soon as one of them fails. */
+  readsUnderWay(): Promise<boolean> {
+    return Promise.all(this.reading).then(
+      () => true,
+      () => false,
+    )
   }
 
   async stamp(subjects: readonly string[], hold: number): Promise<Map<string, string>> {
